@@ -1,0 +1,1 @@
+"""DITRAS on Apache Spark."""

@@ -1,0 +1,3 @@
+from ditras_spark.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,70 @@
+"""Messages and stage timings, as text or as JSON lines on standard error."""
+
+import json
+import logging
+import re
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import UTC, datetime
+
+log = logging.getLogger("ditras_spark")
+
+_timings: ContextVar[tuple[dict[str, float], ...]] = ContextVar("timings", default=())
+_PASSWORD_IN_URI = re.compile(r"(?<=://)[^/\s:@\"']*:[^\s@\"']*@")
+_QUERY_IN_URI = re.compile(r"(://[^\s?\"']*\?)[^\s\"'=]+=[^\s\"']*")
+
+
+def without_secrets(text: str) -> str:
+    """`text` without the passwords and signed queries that URIs may carry."""
+    return _QUERY_IN_URI.sub(r"\1***", _PASSWORD_IN_URI.sub("***@", text))
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Announces a piece of work, such as `Counting transitions`, and times it for the manifest."""
+    log.info("%s ...", name, extra={"fields": {"event": "stage_started", "stage": name}})
+    started = time.perf_counter()
+    yield
+    seconds = time.perf_counter() - started
+    for timings in _timings.get():
+        timings[name] = round(timings.get(name, 0.0) + seconds, 3)
+    fields = {"event": "stage_finished", "stage": name, "seconds": round(seconds, 3)}
+    log.debug("%s took %.1f s", name, seconds, extra={"fields": fields})
+
+
+@contextmanager
+def recorded_timings() -> Iterator[dict[str, float]]:
+    """Collects the seconds of each `stage` that ends inside the block."""
+    timings: dict[str, float] = {}
+    token = _timings.set((*_timings.get(), timings))
+    try:
+        yield timings
+    finally:
+        _timings.reset(token)
+
+
+class _TextLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        return prefix + without_secrets(super().format(record))
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "message": without_secrets(super().format(record)),
+        }
+        return json.dumps(line | getattr(record, "fields", {}))
+
+
+def log_to_stderr(*, as_json: bool, level: int) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_JsonLines() if as_json else _TextLines())
+    log.handlers[:] = [handler]
+    log.setLevel(level)
+    log.propagate = False

@@ -1,0 +1,54 @@
+"""A model: the diary's transition counts and a territory. It holds aggregates only."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ditras_spark.base.clock import Clock, Period
+
+
+@dataclass(frozen=True)
+class PersonClass:
+    """A kind of person, with its own rows in the transitions.
+
+    Attributes:
+        users: how many real users were of this kind; agents are drawn in proportion.
+        typical_week: the abstract typical place in each slot from Monday's midnight, where 0 is
+            home. None means home at all times.
+    """
+
+    users: int
+    typical_week: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What `learn` gives and `generate` takes.
+
+    Attributes:
+        transitions: `class_id`, `slot`, `typical`, `stay_slots` and `count`, in pandas.
+        locations: as in a dataset; None for a bare transition table.
+        slot_minutes: the length of a slot.
+        period: after how long `slot` starts again from 0.
+        classes: one per `class_id`. The paper's model has one.
+        calibration: fitted spatial habits as JSON values; None for the paper's constants.
+        details: what the manifest says of how the model was made.
+    """
+
+    transitions: pd.DataFrame
+    locations: pd.DataFrame | None
+    slot_minutes: int
+    period: Period = "day"
+    classes: tuple[PersonClass, ...] = (PersonClass(users=1),)
+    calibration: Mapping[str, Any] | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.slot_minutes)
+
+    @property
+    def period_slots(self) -> int:
+        return self.clock.period_slots(self.period)

@@ -1,0 +1,40 @@
+"""The declared schemas of stored tables."""
+
+import pandas as pd
+import pyarrow as pa
+
+from ditras_spark.base.geometry import Axes, axes_of
+
+WALL_TIME = pa.timestamp("us")
+
+TRANSITIONS = pa.schema(
+    [
+        ("class_id", pa.int32()),
+        ("slot", pa.int32()),
+        ("typical", pa.int32()),
+        ("stay_slots", pa.int32()),
+        ("count", pa.int64()),
+    ]
+)
+TRANSITION_KEY = ["class_id", "slot", "typical", "stay_slots"]
+
+
+def stay_columns(axes: Axes) -> list[str]:
+    return ["user_id", "location_id", "start_time", "end_time", *axes]
+
+
+def location_id_type(locations: pd.DataFrame) -> pa.DataType:
+    return pa.int64() if pd.api.types.is_integer_dtype(locations["location_id"]) else pa.string()
+
+
+def locations_schema(locations: pd.DataFrame) -> pa.Schema:
+    """`location_id`, the coordinates, `relevance`, and `home_weight` if the table has one."""
+    weights = [name for name in ("relevance", "home_weight") if name in locations]
+    numbers = [(name, pa.float64()) for name in (*axes_of(locations.columns), *weights)]
+    return pa.schema([("location_id", location_id_type(locations)), *numbers])
+
+
+def synthetic_stays_schema(locations: pd.DataFrame) -> pa.Schema:
+    axes = axes_of(locations.columns)
+    types = [pa.int64(), location_id_type(locations), WALL_TIME, WALL_TIME, *[pa.float64()] * 2]
+    return pa.schema(zip(stay_columns(axes), types, strict=True))

@@ -1,0 +1,132 @@
+"""Starting Spark: sized from the machine in local mode, left as submitted under spark-submit."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+from pyspark import SparkConf, SparkContext
+from pyspark.sql import SparkSession
+
+from ditras_spark.base.errors import DitrasError
+
+LEAST_JAVA_VERSION = 17
+
+_QUIET_LOG_CONFIG = Path(__file__).with_name("quiet-log4j2.properties")
+_CGROUP_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_HEAP_SHARE_OF_MEMORY = 0.4  # Python workers and the page cache need the rest
+
+# Applied wherever the submitter or the user has not chosen otherwise.
+_DEFAULTS = {
+    "spark.app.name": "ditras",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+    "spark.ui.showConsoleProgress": "false",
+}
+
+
+def is_submitted() -> bool:
+    """Whether spark-submit started this process, and with it the JVM."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def start_spark(properties: Mapping[str, str], *, verbose: bool = False) -> SparkSession:
+    """A session with `properties` set. What was given to spark-submit wins over them."""
+    if SparkContext._active_spark_context is not None:
+        return SparkSession.builder.getOrCreate()
+    if is_submitted():
+        return _join_submitted({**_DEFAULTS, **properties}, verbose)
+    _require_java()
+    return _launch({**_DEFAULTS, **_machine_defaults(properties), **properties}, verbose)
+
+
+def _join_submitted(properties: Mapping[str, str], verbose: bool) -> SparkSession:
+    SparkContext._ensure_initialized()
+    conf = SparkConf()
+    if not verbose:
+        conf.setIfMissing("spark.log.level", "WARN")
+    for key, value in properties.items():
+        conf.setIfMissing(key, value)
+    return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def _launch(properties: dict[str, str], verbose: bool) -> SparkSession:
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    conf = SparkConf().setAll(list(properties.items()))
+    if properties["spark.master"].startswith("local"):
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    if verbose:
+        return SparkSession.builder.config(conf=conf).getOrCreate()
+    java_options = properties.get("spark.driver.extraJavaOptions", "")
+    quiet = f"-Dlog4j2.configurationFile={_QUIET_LOG_CONFIG.as_uri()}"
+    conf.set("spark.driver.extraJavaOptions", f"{quiet} {java_options}")
+    try:
+        with _stderr_hidden_from_children():
+            return SparkSession.builder.config(conf=conf).getOrCreate()
+    except Exception as error:
+        cause = str(error).strip().splitlines()[:2]
+        raise DitrasError(
+            f"Spark did not start: {' '.join(cause)} Run with --verbose to see its log."
+        ) from error
+
+
+def _machine_defaults(properties: Mapping[str, str]) -> dict[str, str]:
+    if not properties.get("spark.master", "local").startswith("local"):
+        return {}
+    return {
+        "spark.master": "local[*]",
+        "spark.driver.memory": f"{driver_memory_mb(_machine_memory_bytes())}m",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.sql.shuffle.partitions": str(max(16, 4 * (os.cpu_count() or 1))),
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+    }
+
+
+def driver_memory_mb(machine_bytes: int) -> int:
+    return max(1024, int(machine_bytes * _HEAP_SHARE_OF_MEMORY) // 2**20)
+
+
+def _machine_memory_bytes() -> int:
+    """Physical memory, or a container's limit where that is lower."""
+    texts = [path.read_text().strip() for path in map(Path, _CGROUP_MEMORY_LIMITS) if path.exists()]
+    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
+
+
+def _require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
+    banner = subprocess.run([java, "-version"], capture_output=True, text=True) if java else None
+    found = re.search(r'version "(?:1\.)?(\d+)', banner.stderr) if banner else None
+    if found and int(found[1]) >= LEAST_JAVA_VERSION:
+        return
+    state = f"found Java {found[1]}" if found else "found none"
+    place = f" in JAVA_HOME ({home})" if home else ""
+    install = (
+        "brew install --cask temurin@17"
+        if sys.platform == "darwin"
+        else "sudo apt-get install default-jre-headless"
+    )
+    raise DitrasError(
+        f"Spark needs Java {LEAST_JAVA_VERSION} or newer; {state}{place}. Install it: {install}"
+    )
+
+
+@contextmanager
+def _stderr_hidden_from_children() -> Iterator[None]:
+    """The JVM prints notices past its logger, to the standard error that it inherits."""
+    sys.stderr.flush()
+    original = os.dup(2)
+    try:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)

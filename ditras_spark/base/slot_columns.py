@@ -1,0 +1,44 @@
+"""`Clock` as Spark expressions. None depends on the session's time zone or on ANSI mode."""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from ditras_spark.base.clock import Clock, Period
+
+_EPOCH_SQL = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
+
+
+def wall_seconds(time: Column) -> Column:
+    """Whole seconds from 1970-01-01 00:00 to a `TIMESTAMP_NTZ`."""
+    return (time - F.expr(_EPOCH_SQL)).cast("interval second").cast("long")
+
+
+def wall_time(seconds: Column) -> Column:
+    """The inverse of `wall_seconds`."""
+    return F.expr(_EPOCH_SQL) + seconds.cast("long").cast("interval second")
+
+
+def slot_number(time: Column, clock: Clock) -> Column:
+    """The number of the slot that holds a `TIMESTAMP_NTZ`."""
+    return F.floor(wall_seconds(time) / clock.slot_seconds)
+
+
+def slot_start(slot: Column, clock: Clock) -> Column:
+    return wall_time(slot.cast("long") * clock.slot_seconds)
+
+
+def position_in_period(slot: Column, clock: Clock, period: Period) -> Column:
+    """Slots since midnight, or since Monday's midnight for a week."""
+    since_a_monday = slot + clock.monday_offset_slots
+    return F.pmod(since_a_monday, F.lit(clock.period_slots(period))).cast("int")
+
+
+def stays_in_slots(stays: DataFrame, clock: Clock, *other_columns: str) -> DataFrame:
+    """`user_id`, `location_id`, `start_slot` and the exclusive `end_slot` of each stay."""
+    return stays.select(
+        "user_id",
+        "location_id",
+        slot_number(F.col("start_time"), clock).alias("start_slot"),
+        slot_number(F.col("end_time"), clock).alias("end_slot"),
+        *other_columns,
+    )

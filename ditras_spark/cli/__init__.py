@@ -1,0 +1,1 @@
+"""The `ditras` command line."""

@@ -1,0 +1,107 @@
+"""Flags and help, derived from the fields of a command's settings."""
+
+import argparse
+import typing
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
+
+from pydantic.fields import FieldInfo
+
+from ditras_spark.base.errors import ConfigError
+from ditras_spark.commands.catalogue import SUMMARIES
+from ditras_spark.config.runtime import RuntimeSettings
+from ditras_spark.config.settings import Settings, flag_of, suggestion
+
+if TYPE_CHECKING:
+    from ditras_spark.commands.command import Command
+
+_EXAMPLES = (
+    "ditras demo",
+    "ditras prepare --events calls.csv --locations towers.csv --out real",
+    "ditras learn --dataset real --out model",
+    "ditras generate --model model --agents 10000 --start 2025-03-03 --duration 7d --out agents",
+    "ditras compare --real real --out report",
+)
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<9} {summary}" for name, summary in SUMMARIES.items())
+    return (
+        "usage: ditras COMMAND [flags]\n\n"
+        "Turns location records into realistic synthetic trajectories (DITRAS on Spark).\n\n"
+        f"commands:\n{commands}\n\n{_examples_text(_EXAMPLES)}\n\n"
+        "`ditras COMMAND --help` lists a command's flags. Exit codes: 0 done, 2 wrong flags or\n"
+        "config, 3 unusable data, 1 anything else."
+    )
+
+
+def _examples_text(examples: Sequence[str]) -> str:
+    return "\n  ".join(["examples:", *examples])
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ConfigError(f"{message}. See `{self.prog} --help`.")
+
+
+def parse_flags(
+    name: str, command: "Command[Any]", arguments: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """The flags that were given, still as text, and a problem for each unknown one."""
+    parser = _Parser(
+        prog=f"ditras {name}",
+        usage=f"ditras {name} {'DIR ' if command.positional else ''}[flags]",
+        description=f"{SUMMARIES[name][0].upper()}{SUMMARIES[name][1:]}.",
+        epilog=_examples_text(command.examples),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,  # an abbreviation would break when a later release adds a flag
+    )
+    _add_fields(parser, command.settings, command.positional)
+    common = parser.add_argument_group("every command")
+    common.add_argument("--config", metavar="FILE", help="TOML file of these flags; a flag wins")
+    _add_fields(common, RuntimeSettings)
+    given, unknown = parser.parse_known_args(arguments)
+    known = [flag_of(key) for key in (*command.settings.keys(), *RuntimeSettings.keys(), "config")]
+    return vars(given), _unknown_flags(unknown, known)
+
+
+def _unknown_flags(words: list[str], known: list[str]) -> list[str]:
+    flags = [word.partition("=")[0] for word in words if word.startswith("-")]
+    if words and not flags:
+        return [f"Unexpected {words[0]!r}. Each value needs its flag; put a pattern in quotes."]
+    return [f"Unknown flag {flag}.{suggestion(flag, known)}" for flag in flags]
+
+
+def _add_fields(
+    parser: argparse._ActionsContainer, settings: type[Settings], positional: str | None = None
+) -> None:
+    for name, field in settings.model_fields.items():
+        key = field.alias or name
+        if key == positional:
+            parser.add_argument(key, nargs="?", metavar="DIR", help=field.description)
+        elif field.description is not None:  # a field without help is a table of the config
+            parser.add_argument(flag_of(key), dest=key, help=_help(field), **_form(key, field))
+
+
+def _form(key: str, field: FieldInfo) -> dict[str, Any]:
+    if field.annotation is bool:
+        return {"action": argparse.BooleanOptionalAction}
+    origin = typing.get_origin(field.annotation)
+    if origin is Literal:
+        return {"metavar": "|".join(typing.get_args(field.annotation))}
+    return {
+        "metavar": key.split("_")[-1].upper(),
+        "action": "append" if origin is list else "store",
+    }
+
+
+def _help(field: FieldInfo) -> str:
+    text = field.description or ""
+    if field.is_required():
+        text += " (required)"
+    elif field.default is not None and field.default is not False and field.default != []:
+        text += f" (default: {field.default})"
+    if typing.get_origin(field.annotation) is list:
+        text += "; may be repeated"
+    return text.replace("%", "%%")

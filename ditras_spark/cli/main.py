@@ -1,0 +1,80 @@
+"""The entry point of `ditras` and of every job."""
+
+import logging
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+from ditras_spark.base.errors import ConfigError
+from ditras_spark.base.logs import log, log_to_stderr, stage, without_secrets
+from ditras_spark.base.version import PRODUCT, VERSION
+from ditras_spark.cli.failures import as_ditras_error
+from ditras_spark.cli.flags import overview
+from ditras_spark.commands.catalogue import SUMMARIES
+from ditras_spark.config.settings import suggestion
+from ditras_spark.storage.workspace import final_names
+
+_INTERRUPTED_EXIT_CODE = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs `ditras` with these arguments and returns its exit code."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if not words or words[0] in ("-h", "--help", "help"):
+        print(overview())
+        return 0 if words else ConfigError.exit_code
+    if words[0] == "--version":
+        print(PRODUCT, VERSION)
+        return 0
+    # Errors in the settings are logged before the settings are known.
+    log_to_stderr(
+        as_json="--log-format json" in " ".join(words).replace("=", " "), level=logging.INFO
+    )
+    try:
+        _run(words[0], words[1:])
+    except KeyboardInterrupt:
+        log.error("Interrupted. Earlier outputs are as they were.")
+        return _INTERRUPTED_EXIT_CODE
+    except Exception as cause:
+        error = as_ditras_error(cause)
+        fields = {"event": "failed", "exit_code": error.exit_code}
+        log.error(
+            "%s", final_names(str(error)), extra={"fields": fields}, exc_info="--verbose" in words
+        )
+        return error.exit_code
+    return 0
+
+
+def _run(name: str, arguments: Sequence[str]) -> None:
+    if name not in SUMMARIES:
+        raise ConfigError(
+            f"Unknown command {name!r}.{suggestion(name, SUMMARIES)} See `ditras --help`."
+        )
+    # Imported here so that `ditras --help` does not wait for Spark's modules.
+    from ditras_spark.base.session import start_spark
+    from ditras_spark.cli.invocation import parse_invocation
+    from ditras_spark.cli.progress import progress_shown
+
+    started = time.perf_counter()
+    invocation = parse_invocation(name, arguments)
+    runtime = invocation.runtime
+    as_json = runtime.log_format == "json"
+    log_to_stderr(as_json=as_json, level=runtime.log_level)
+    if not runtime.verbose:  # PySpark 4 logs each failed query, with its Java stack
+        for noisy in ("DataFrameQueryContextLogger", "SQLQueryContextLogger", "py4j"):
+            logging.getLogger(noisy).disabled = True
+    with stage("Starting Spark"):
+        spark = start_spark(invocation.spark_properties, verbose=runtime.verbose)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # PySpark's own can hang on its JVM
+    redraw = sys.stderr.isatty() and not as_json
+    with nullcontext() if runtime.quiet else progress_shown(spark, redraw=redraw):
+        lines = invocation.command.run(spark, invocation.settings)
+    summary = without_secrets(final_names("\n".join(lines)))
+    seconds = round(time.perf_counter() - started, 1)
+    if as_json:
+        log.info("%s", summary, extra={"fields": {"event": "finished", "seconds": seconds}})
+    else:
+        print(summary)
+        log.info("Done in %.1f s.", seconds)

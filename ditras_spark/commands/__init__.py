@@ -1,0 +1,1 @@
+"""One module per command: its settings, and what it reads, calls and writes."""

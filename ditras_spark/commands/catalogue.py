@@ -1,0 +1,27 @@
+"""The commands by name. Each is imported only when it is used, to keep the start quick."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ditras_spark.commands.command import Command
+
+SUMMARIES = {
+    "demo": "run the whole pipeline on a small synthetic town",
+    "prepare": "turn location records into a dataset of stays",
+    "learn": "learn a model from a dataset",
+    "generate": "generate a synthetic dataset from a model",
+    "evaluate": "compare synthetic datasets with a real one, in a report",
+    "compare": "run the paper's experiment: every model against held-out users",
+    "run": "prepare, learn, generate and evaluate from one config file",
+    "merge": "add up the counts of compatible models",
+    "score": "rank users by how likely a model finds them",
+    "flows": "count trips between locations and presence at them",
+    "contacts": "list who shares a location with whom, and when",
+    "export": "write a dataset for other tools and simulators",
+    "inspect": "show what a dataset or model holds",
+}
+
+
+def load_command(name: str) -> "Command[Any]":
+    return importlib.import_module(f"ditras_spark.commands.{name}").COMMAND

@@ -1,0 +1,1 @@
+"""Settings from flags and TOML files, checked before any work starts."""

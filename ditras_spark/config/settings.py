@@ -1,0 +1,142 @@
+"""The base of all settings, and the kinds of value that several of them share.
+
+A field is at once a flag (`--max-gap`), a TOML key (`max_gap`) and a keyword of the Python API.
+Its `description` is its help text.
+"""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from datetime import date, datetime, time
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
+from pydantic_core import ErrorDetails
+
+from ditras_spark.base.errors import ConfigError
+from ditras_spark.base.units import MINUTES_PER_DAY, parse_metres, parse_minutes
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        populate_by_name=True,
+        allow_inf_nan=False,
+        defer_build=True,
+    )
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Settings from `values`, or one `ConfigError` that lists every problem."""
+        problems = cls.problems(values)
+        if problems:
+            raise config_error(problems)
+        return cls.model_validate(values)
+
+    @classmethod
+    def problems(cls, values: Mapping[str, Any]) -> list[str]:
+        found = cls.conflicts(values)
+        try:
+            cls.model_validate(values)
+        except ValidationError as error:
+            found = [_explain(detail, cls.keys()) for detail in error.errors()] + found
+        return found
+
+    @classmethod
+    def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
+        """Problems between keys. Judged on the raw values, to be reported with all the others."""
+        return []
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", by_alias=True)
+
+
+def config_error(problems: list[str]) -> ConfigError:
+    if len(problems) == 1:
+        return ConfigError(problems[0])
+    return ConfigError("\n  ".join([f"{len(problems)} problems in the settings:", *problems]))
+
+
+def flag_of(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """` Did you mean 'x'?`, or nothing if no known word is close."""
+    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _explain(detail: ErrorDetails, known_keys: list[str]) -> str:
+    key = str(detail["loc"][0]) if detail["loc"] else ""
+    if detail["type"] == "extra_forbidden":
+        return f"Unknown key {key!r}.{suggestion(key, known_keys)}"
+    if detail["type"] == "missing":
+        return f"{flag_of(key)} is required."
+    if detail["type"] == "value_error":
+        cause = str(detail["ctx"]["error"])
+    else:
+        cause = f"{detail['msg'].replace('Input should', 'should')}, not {detail['input']!r}"
+    return f"{flag_of(key)}: {cause}." if key else f"{cause}."
+
+
+def _text_that_passes(check: Callable[[str], object]) -> BeforeValidator:
+    def validate(value: object) -> str:
+        check(str(value))
+        return str(value)
+
+    return BeforeValidator(validate)
+
+
+def _check_slot(text: str) -> None:
+    minutes = parse_minutes(text)
+    if minutes == 0 or MINUTES_PER_DAY % minutes:
+        raise ValueError(f"{text} does not divide a day; try 15m, 30m or 1h")
+
+
+def _wall_clock_time(value: object) -> datetime:
+    if not isinstance(value, date):
+        try:
+            value = datetime.fromisoformat(str(value))
+        except ValueError:
+            raise ValueError(
+                f"{value!r} is not a time; write 2024-03-01 or 2024-03-01T08:00"
+            ) from None
+    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+    if moment.tzinfo is not None:
+        raise ValueError("times are local wall-clock times; leave out the offset")
+    return moment
+
+
+def _not_blank(text: str) -> str:
+    if not text.strip():
+        raise ValueError("the path is empty")
+    return text
+
+
+# Quantities stay as typed, so that manifests show them so; `base.units` turns them into numbers.
+Duration = Annotated[str, _text_that_passes(parse_minutes)]
+Distance = Annotated[str, _text_that_passes(parse_metres)]
+SlotLength = Annotated[str, _text_that_passes(_check_slot)]
+WallTime = Annotated[datetime, BeforeValidator(_wall_clock_time)]
+PathText = Annotated[str, AfterValidator(_not_blank)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+PathList = Annotated[
+    list[PathText], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+]
+
+
+class OutputSettings(Settings):
+    out: PathText = Field(description="folder to write, at any URI that Spark writes")
+    overwrite: bool = Field(False, description="replace an earlier output")

@@ -1,0 +1,68 @@
+"""Merging a TOML file with flags into one command's settings."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ditras_spark.base.errors import ConfigError
+from ditras_spark.config.settings import suggestion
+from ditras_spark.storage.paths import StoragePath
+
+SPARK_TABLE = "spark"
+
+
+@dataclass(frozen=True)
+class ConfigFile:
+    """Keys at the top, one table per command, and Spark's properties under `[spark]`."""
+
+    top: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    spark: dict[str, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+
+def read_config(path: StoragePath, commands: Collection[str]) -> ConfigFile:
+    document = _parse(path)
+    tables = {name: value for name, value in document.items() if isinstance(value, dict)}
+    top = {key: value for key, value in document.items() if key not in tables}
+    spark = _spark_properties(tables.pop(SPARK_TABLE, {}), SPARK_TABLE)
+    problems = [
+        f"Unknown table [{name}] in {path}.{suggestion(name, [*commands, SPARK_TABLE])}"
+        for name in tables
+        if name not in commands
+    ]
+    known = {name: _with_underscores(tables[name]) for name in tables if name in commands}
+    return ConfigFile(_with_underscores(top), known, spark, problems)
+
+
+def _parse(path: StoragePath) -> dict[str, Any]:
+    if not path.exists() or path.is_dir():
+        raise ConfigError(f"The config file {path} does not exist. Check --config.")
+    content = path.read_bytes()
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        return tomllib.loads(content.decode(encoding))
+    except UnicodeDecodeError:
+        raise ConfigError(f"{path} is not UTF-8 text. Save it again as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(
+            f'{path} is not valid TOML: {error}. Text needs quotes, as in slot = "1h".'
+        ) from None
+
+
+def _with_underscores(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _spark_properties(table: Mapping[str, Any], prefix: str) -> dict[str, str]:
+    """Takes `"spark.driver.memory"` and `driver.memory` alike."""
+    properties: dict[str, str] = {}
+    for key, value in table.items():
+        is_whole_name = prefix == SPARK_TABLE and key.partition(".")[0] == SPARK_TABLE
+        name = key if is_whole_name else f"{prefix}.{key}"
+        if isinstance(value, dict):
+            properties |= _spark_properties(value, name)
+        else:
+            properties[name] = str(value).lower() if isinstance(value, bool) else str(value)
+    return properties

@@ -1,0 +1,1 @@
+"""Datasets, models and reports on any file system that Spark reads."""

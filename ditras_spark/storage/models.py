@@ -1,0 +1,72 @@
+"""Models as folders: `transitions/`, `locations/` and the manifest."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ditras_spark.base.errors import DataError
+from ditras_spark.base.model import Model, PersonClass
+from ditras_spark.base.schemas import TRANSITIONS, locations_schema
+from ditras_spark.storage.manifest import read_manifest, require_keys
+from ditras_spark.storage.paths import StoragePath
+from ditras_spark.storage.publishing import Output, publish
+from ditras_spark.storage.tables import read_small_table, write_small_table
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def read_stored_model(folder: StoragePath) -> Model:
+    manifest = read_manifest(folder, "model")
+    require_keys(folder, manifest, "slot_minutes", "period", "classes", "calibration")
+    return Model(
+        transitions=read_small_table(folder / "transitions"),
+        locations=read_small_table(folder / "locations"),
+        slot_minutes=manifest["slot_minutes"],
+        period=manifest["period"],
+        classes=tuple(_person_class(entry) for entry in manifest["classes"]),
+        calibration=manifest["calibration"],
+        details=manifest,
+    )
+
+
+def _person_class(entry: dict[str, Any]) -> PersonClass:
+    week = entry["typical_week"]
+    return PersonClass(entry["users"], None if week is None else tuple(week))
+
+
+def write_model(
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    spark: SparkSession | None = None,
+) -> None:
+    """Stores a learned model in a folder. Only a path that is not local needs `spark`."""
+    with publish(spark, path, "model", overwrite=overwrite) as output:
+        store_model(model, output)
+
+
+def store_model(model: Model, output: Output) -> None:
+    transitions, locations = model.transitions, model.locations
+    if locations is None or not pd.api.types.is_integer_dtype(transitions["count"]):
+        raise DataError("Only a learned model can be stored: it needs whole counts and locations.")
+    write_small_table(transitions, output.folder / "transitions", TRANSITIONS)
+    write_small_table(locations, output.folder / "locations", locations_schema(locations))
+    facts = {
+        "slot_minutes": model.slot_minutes,
+        "period": model.period,
+        "counts": {
+            "users": sum(person_class.users for person_class in model.classes),
+            "transitions": int(transitions["count"].sum()),
+            "transition_rows": len(transitions),
+            "locations": len(locations),
+        },
+        "classes": [asdict(person_class) for person_class in model.classes],
+        "calibration": None if model.calibration is None else dict(model.calibration),
+    }
+    output.manifest = {**model.details, **facts, **output.manifest}

@@ -1,0 +1,190 @@
+"""Writing an output beside its target and swapping it in, so that no failure loses anything."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from ditras_spark.base.errors import ConfigError, DitrasError
+from ditras_spark.base.logs import log, recorded_timings, without_secrets
+from ditras_spark.base.version import PRODUCT, VERSION
+from ditras_spark.storage.manifest import (
+    FORMAT_VERSION,
+    MANIFEST,
+    PENDING_MANIFEST,
+    Manifest,
+    file_sizes,
+    first_damage,
+    own_manifest,
+)
+from ditras_spark.storage.paths import StoragePath, storage_path
+from ditras_spark.storage.workspace import (
+    Workspace,
+    final_names,
+    remove_abandoned,
+    set_aside_outputs,
+)
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from ditras_spark.config.settings import OutputSettings
+
+
+@dataclass
+class Output:
+    """An output being written: put its parts in `folder` and its facts in `manifest`."""
+
+    folder: StoragePath
+    target: StoragePath
+    manifest: Manifest = field(default_factory=dict)
+
+
+@contextmanager
+def publish_command(
+    spark: SparkSession, settings: OutputSettings, kind: str, inputs: Iterable[str | None]
+) -> Iterator[Output]:
+    """`publish` for a command, with its effective settings in the manifest."""
+    with publish(spark, settings.out, kind, overwrite=settings.overwrite, inputs=inputs) as output:
+        output.manifest["settings"] = settings.as_json()
+        yield output
+
+
+@contextmanager
+def publish(
+    spark: SparkSession | None,
+    out: str | os.PathLike[str],
+    kind: str,
+    *,
+    overwrite: bool,
+    inputs: Iterable[str | None] = (),
+) -> Iterator[Output]:
+    """Checks that `out` may be written, then publishes what the block wrote unless it fails."""
+    target = storage_path(spark, out)
+    _refuse_to_cover(target, [storage_path(spark, path) for path in inputs if path])
+    _recover(target)
+    _check_replaceable(target, overwrite)
+    workspace = Workspace(target)
+    workspace.claim()
+    try:
+        output = Output(workspace.new, target)
+        with recorded_timings() as timings:
+            yield output
+        _write_pending_manifest(output, kind, timings)
+        _check_replaceable(target, overwrite)  # another run may have finished meanwhile
+        _swap(workspace, target)
+    finally:
+        workspace.release()
+
+
+def _refuse_to_cover(target: StoragePath, inputs: list[StoragePath]) -> None:
+    for source in inputs:
+        if target.holds(source):
+            raise ConfigError(f"{target} holds the input {source}. Choose another --out.")
+        if source.holds(target):
+            raise ConfigError(f"{target} lies inside the input {source}. Choose another --out.")
+
+
+def _check_replaceable(target: StoragePath, overwrite: bool) -> None:
+    if not target.exists() or (target.is_dir() and not target.entries()):
+        return
+    manifest = own_manifest(target / MANIFEST) or own_manifest(target / PENDING_MANIFEST)
+    if manifest is None:
+        raise ConfigError(
+            f"{target} exists and is not an output of {PRODUCT}, so not even --overwrite "
+            "replaces it. Choose another --out, or remove it yourself."
+        )
+    if not overwrite:
+        raise ConfigError(
+            f"{target} exists. Add --overwrite to replace it, or choose another --out."
+        )
+    parts = {name.partition("/")[0] for name in manifest.get("files", {})}
+    ours = parts | {*manifest.get("parts", ()), MANIFEST, PENDING_MANIFEST}
+    for entry in target.entries():
+        if entry.path.name not in ours and not _is_system_file(entry.path.name):
+            raise ConfigError(
+                f"{target} also holds {entry.path.name}, which --overwrite would delete. "
+                "Move that away, or choose another --out."
+            )
+
+
+def _is_system_file(name: str) -> bool:
+    return name in (".DS_Store", "Thumbs.db") or name.endswith(".crc")
+
+
+def _write_pending_manifest(output: Output, kind: str, timings: dict[str, float]) -> None:
+    header = {
+        "product": PRODUCT,
+        "product_version": VERSION,
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+    }
+    facts = {key: value for key, value in output.manifest.items() if key not in header}
+    contents = {
+        "stage_seconds": timings,
+        "parts": [entry.path.name for entry in output.folder.entries()],
+        "files": file_sizes(output.folder),
+    }
+    text = json.dumps(_for_readers(header | facts | contents), indent=2, ensure_ascii=False)
+    (output.folder / PENDING_MANIFEST).write_bytes(f"{text}\n".encode())
+
+
+def _for_readers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_readers(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_readers(inner) for inner in value]
+    return without_secrets(final_names(value)) if isinstance(value, str) else value
+
+
+def _swap(workspace: Workspace, target: StoragePath) -> None:
+    """A folder has no manifest while it moves; `_recover` mends a stop between any two steps."""
+    try:
+        if (target / MANIFEST).exists():
+            (target / MANIFEST).rename(target / PENDING_MANIFEST)
+        if target.exists():
+            target.rename(workspace.old)
+        _move_in(workspace.new, target)
+    except Exception as error:
+        _recover(target)
+        raise DitrasError(
+            f"Could not publish {target}; is another run writing there? What was there is kept. "
+            f"Run the command again. ({str(error).splitlines()[0]})"
+        ) from error
+    workspace.old.delete()
+
+
+def _move_in(folder: StoragePath, target: StoragePath) -> None:
+    folder.rename(target)
+    if (target / folder.name).exists():  # Hadoop moves a folder into a target that exists
+        (target / folder.name).rename(folder)
+        raise FileExistsError(f"{target} was published by another run")
+    if not _complete(target):
+        raise OSError(f"{target} does not match its manifest")
+
+
+def _complete(folder: StoragePath) -> bool:
+    """Gives the pending manifest its name if all that it lists is there."""
+    pending = own_manifest(folder / PENDING_MANIFEST)
+    if pending is not None and first_damage(folder, pending) is None:
+        (folder / PENDING_MANIFEST).rename(folder / MANIFEST)
+    return (folder / MANIFEST).exists()
+
+
+def _recover(target: StoragePath) -> None:
+    """Finishes or undoes a swap that was stopped, and clears away what killed runs left."""
+    previous = set_aside_outputs(target)
+    if not (target.is_dir() and _complete(target)) and previous and not target.exists():
+        log.warning("Restoring %s, which a stopped run had set aside.", target)
+        previous[0].rename(target)
+        _complete(target)
+    if (target / MANIFEST).exists():
+        for folder in set_aside_outputs(target):
+            folder.delete()
+    remove_abandoned(target)

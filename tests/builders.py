@@ -1,0 +1,45 @@
+"""Small datasets from strings: `HHA..B` is one letter a slot, and a dot is a slot not seen."""
+
+from datetime import datetime, timedelta
+from itertools import groupby
+
+import pandas as pd
+
+from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.frames import to_spark
+from ditras_spark.base.schemas import synthetic_stays_schema
+
+MONDAY = datetime(2024, 1, 1)
+
+
+def letter_locations(letters="ABCDEFGH"):
+    """Locations 1 km apart on a line, in the order of the alphabet: A is at x = 0."""
+    ids = sorted(set(letters))
+    xs = [1000.0 * (ord(letter) - ord("A")) for letter in ids]
+    return pd.DataFrame({"location_id": ids, "x": xs, "y": 0.0, "relevance": 1.0})
+
+
+def stays_table(traces, start=MONDAY, slot_minutes=60):
+    """One user, numbered from 0, per trace."""
+    rows = []
+    for user, trace in enumerate(traces):
+        begin = start
+        for letter, run in groupby(trace):
+            end = begin + timedelta(minutes=slot_minutes * len(list(run)))
+            if letter != ".":
+                rows.append((user, letter, begin, end))
+            begin = end
+    return pd.DataFrame(rows, columns=["user_id", "location_id", "start_time", "end_time"])
+
+
+def dataset_from_table(spark, stays, locations, slot_minutes=60):
+    schema = synthetic_stays_schema(locations)
+    located = stays[schema.names[:4]].merge(locations, on="location_id")
+    return Dataset(to_spark(spark, located, schema), locations, slot_minutes)
+
+
+def dataset_of(spark, traces, start=MONDAY, slot_minutes=60, locations=None):
+    if locations is None:
+        locations = letter_locations("".join(traces).replace(".", ""))
+    stays = stays_table(traces, start, slot_minutes)
+    return dataset_from_table(spark, stays, locations, slot_minutes)

@@ -1,0 +1,71 @@
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from ditras_spark.base.logs import log
+from ditras_spark.base.session import start_spark
+from ditras_spark.cli.main import main
+
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def spark():
+    """One session on loopback, tuned for tiny data, in a zone that shows up any reliance on it."""
+    return start_spark(
+        {
+            "spark.master": "local[2]",
+            "spark.driver.memory": "2g",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.session.timeZone": "America/St_Johns",
+            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC "
+            "-XX:ReservedCodeCacheSize=256m",
+        }
+    )
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the real data in ../shared/data is not part of the project")
+    return SHARED_DATA
+
+
+@dataclass
+class Finished:
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def ditras(spark, capsys):
+    """Runs the command line in this process, on the shared session."""
+
+    def run(*arguments, code=0):
+        capsys.readouterr()
+        finished = Finished(main([str(word) for word in arguments]), *capsys.readouterr())
+        assert finished.code == code, finished.err
+        return finished
+
+    return run
+
+
+@pytest.fixture(autouse=True)
+def _logging_as_a_library():
+    yield
+    log.handlers.clear()
+    log.setLevel(logging.NOTSET)
+    log.propagate = True

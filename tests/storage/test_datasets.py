@@ -1,0 +1,18 @@
+import pandas as pd
+import pytest
+from chispa import assert_df_equality
+
+from ditras_spark.storage.datasets import read_dataset, write_dataset
+from tests.builders import dataset_of
+
+
+@pytest.mark.parametrize("name", ["plain", "a [b] {c}*'d' 100% é#?"])
+def test_a_dataset_comes_back_as_written(spark, tmp_path, name):
+    dataset = dataset_of(spark, ["HHA..B", "AB"], slot_minutes=30)
+    write_dataset(dataset, tmp_path / name)
+    stored = read_dataset(spark, tmp_path / name)
+    assert_df_equality(stored.stays, dataset.stays, ignore_row_order=True, ignore_nullable=True)
+    pd.testing.assert_frame_equal(stored.locations, dataset.locations)
+    assert stored.slot_minutes == 30
+    assert stored.details["counts"] == {"stays": 5, "locations": 3}
+    assert [path.name for path in tmp_path.iterdir()] == [name]
