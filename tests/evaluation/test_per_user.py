@@ -1,0 +1,72 @@
+import math
+from datetime import date, datetime
+
+import numpy as np
+import pytest
+
+from ditras_spark.evaluation import per_user
+from tests.builders import dataset_from_table, dataset_of
+from tests.evaluation.naive import naive_values, random_stays
+
+
+@pytest.fixture(scope="module")
+def three_users(spark):
+    return dataset_of(spark, ["AAAEAAAE", "BB" + "." * 46 + "CC", "A" * 48])
+
+
+def rows(frame):
+    return sorted(tuple(row) for row in frame.collect())
+
+
+def test_no_trip_crosses_a_gap(three_users):
+    assert rows(per_user.trips(three_users)) == [
+        (0, "A", "E", datetime(2024, 1, 1, 3), 4.0),
+        (0, "A", "E", datetime(2024, 1, 1, 7), 4.0),
+        (0, "E", "A", datetime(2024, 1, 1, 4), 4.0),
+    ]
+
+
+def test_radius_of_gyration_weighs_by_time(three_users):
+    radii = dict(rows(per_user.radius_of_gyration(three_users)))
+    assert radii == pytest.approx({0: math.sqrt(3), 1: 0.5, 2: 0})
+
+
+def test_entropy_runs_from_0_to_1(three_users):
+    assert dict(rows(per_user.entropy(three_users))) == pytest.approx({0: 0.811278, 1: 1, 2: 0})
+
+
+def test_tied_ranks_go_to_the_smallest_id(three_users):
+    assert rows(per_user.location_frequency(three_users)) == [
+        (0, "A", 1, 0.75),
+        (0, "E", 2, 0.25),
+        (1, "B", 1, 0.5),
+        (1, "C", 2, 0.5),
+        (2, "A", 1, 1.0),
+    ]
+
+
+def test_observed_days_without_a_trip_count_and_others_do_not(three_users):
+    days = [(0, 1, 3), (1, 1, 0), (1, 3, 0), (2, 1, 0), (2, 2, 0)]
+    expected = [(user, date(2024, 1, day), trips) for user, day, trips in days]
+    assert rows(per_user.trips_per_day(three_users)) == expected
+
+
+def test_each_function_equals_naive_pandas(spark):
+    stays, locations = random_stays(seed=2, users=12)
+    dataset = dataset_from_table(spark, stays, locations, slot_minutes=30)
+    expected = naive_values(stays, locations, slot_minutes=30)
+    for name, function, column in [
+        ("trip_distance", per_user.trips, "distance_km"),
+        ("radius_of_gyration", per_user.radius_of_gyration, "radius_km"),
+        ("entropy", per_user.entropy, "entropy"),
+        ("visits_per_location", per_user.visits_per_location, "visits"),
+        ("locations_per_user", per_user.locations_per_user, "locations"),
+        ("trips_per_day", per_user.trips_per_day, "trips"),
+        ("stay_time", per_user.stay_times, "hours"),
+    ]:
+        found = sorted(row[column] for row in function(dataset).collect())
+        assert found == pytest.approx(sorted(expected[name])), name
+    ranked = rows(per_user.location_frequency(dataset).select("rank", "frequency"))
+    np.testing.assert_allclose(ranked, sorted(expected["location_frequency"]))
+    hours, trips = np.unique(expected["trips_per_hour"], return_counts=True)
+    assert rows(per_user.trips_per_hour(dataset)) == list(zip(hours, trips, strict=True))
