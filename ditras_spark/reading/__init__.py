@@ -1,0 +1,1 @@
+"""Users' files as tables: records in Spark, locations on the driver."""

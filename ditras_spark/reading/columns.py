@@ -1,0 +1,162 @@
+"""Which column is which, going by the names that people give them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ditras_spark.base.errors import DataError
+from ditras_spark.base.geometry import PLANE, SPHERE, Axes
+from ditras_spark.config.settings import suggestion
+
+NO_COLUMN = "none"
+
+_UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
+_LISTED_COLUMNS = 30
+
+
+@dataclass(frozen=True)
+class Role:
+    """A part that a column plays.
+
+    Attributes:
+        tiers: its usual names, the surest first. Two columns of one tier are ambiguous.
+        words: failing those, a word within a name, as in `tower_lat`.
+    """
+
+    noun: str
+    flag: str
+    tiers: tuple[str, ...]
+    words: str = ""
+
+
+_PLACES = (
+    "location loc locid tower towerid cell cellid antenna antennaid site siteid bts btsid "
+    "venue venueid place placeid poi poiid tile tileid zone zoneid station stationid cgi ecgi"
+)
+_STARTS = "start starttime startedat starttimestamp startdatetime begin begintime arrival"
+_ENDS = "end endtime endedat finishedat endtimestamp enddatetime leavingdatetime departure"
+
+USER = Role(
+    "user",
+    "--user-col",
+    (
+        "userid user uid",
+        "caller callerid subscriber subscriberid msisdn imsi device deviceid vehicle vehicleid "
+        "person personid individual individualid agent agentid customer customerid taxiid carid "
+        "username",
+    ),
+    "user caller subscriber",
+)
+TIME = Role(
+    "time",
+    "--time-col",
+    (
+        "timestamp time datetime ts eventtime trackedat recordedat localtime utctime utcdatetime "
+        "unixtime epoch",
+        f"{_STARTS} arrivaltime",
+        "t",
+    ),
+    "timestamp datetime time",
+)
+END = Role("end time", "--end-col", (f"{_ENDS} departuretime",))
+DATE = Role("date", "--time-col", ("date", "day dt startdate eventdate"), "date")
+LOCATION = Role("location", "--location-col", ("locationid", _PLACES))
+LOCATION_ID = Role("id", "--id-col", ("locationid", _PLACES, "id geoid", "code"))
+LAT = Role("latitude", "--lat-col", ("lat latitude", "intptlat"), "lat latitude")
+LON = Role("longitude", "--lon-col", ("lon lng long longitude", "intptlon"), "lon lng longitude")
+X = Role("x", "--x-col", ("x xm easting",))
+Y = Role("y", "--y-col", ("y ym northing",))
+RELEVANCE = Role(
+    "relevance",
+    "--relevance-col",
+    ("relevance", "weight population pop totpop visits residents inhabitants"),
+    "population",
+)
+HOME_WEIGHT = Role("home weight", "another name for one of them", ("homeweight",))
+GEOMETRY = Role("geometry", "another name for one of them", ("geometry geom wkt thegeom",))
+
+USUAL_NAMES = frozenset(
+    name
+    for role in (USER, TIME, END, DATE, LOCATION_ID, LAT, LON, X, Y, RELEVANCE, GEOMETRY)
+    for tier in role.tiers
+    for name in tier.split()
+)
+
+
+def plain_name(name: str) -> str:
+    """A name without case, punctuation or a unit in brackets."""
+    return re.sub(r"[\W_]", "", _UNIT.sub("", name).casefold())
+
+
+def words_of(name: str) -> set[str]:
+    return {word.lower() for word in _WORD.findall(name)}
+
+
+@dataclass(frozen=True)
+class Header:
+    """The column names of a table, and what to call that table in messages."""
+
+    names: Sequence[str]
+    source: str
+
+    def find(self, role: Role, stated: str | None = None) -> str | None:
+        """The column that the user `stated`, else the one with a usual name, else None."""
+        if stated is not None:
+            return None if stated == NO_COLUMN else self.named(stated, role.flag)
+        tiers = [[n for n in self.names if plain_name(n) in tier.split()] for tier in role.tiers]
+        tiers.append([name for name in self.names if words_of(name) & set(role.words.split())])
+        candidates = next((tier for tier in tiers if tier), [])
+        if len(candidates) > 1:
+            raise DataError(
+                f"{self.source}: both {candidates[0]!r} and {candidates[1]!r} could be the "
+                f"{role.noun} column. Choose with {role.flag}."
+            )
+        return candidates[0] if candidates else None
+
+    def matching(self, stated: str | None) -> str | None:
+        """The column of that name, in any case, if there is one."""
+        if stated is None or stated in self.names:
+            return stated
+        wanted = stated.strip().casefold()
+        return next((name for name in self.names if name.strip().casefold() == wanted), None)
+
+    def named(self, stated: str, flag: str) -> str:
+        name = self.matching(stated)
+        if name is None:
+            raise DataError(
+                f"{self.source} has no column {stated!r} ({flag})."
+                f"{suggestion(stated, self.names)} {self._listing()}"
+            )
+        return name
+
+    def all_named(self, stated: str, flag: str) -> list[str]:
+        """The columns in a list such as `date,time`."""
+        parts = [stated] if self.matching(stated) else stated.split(",")
+        return [self.named(part, flag) for part in parts]
+
+    def coordinates(self, stated: Sequence[str | None]) -> tuple[Axes, str, str] | None:
+        """The axes and their columns, given the stated latitude, longitude, x and y."""
+        pairs = [(SPHERE, (LAT, LON), stated[:2]), (PLANE, (X, Y), stated[2:])]
+        for axes, roles, names in pairs[1:] if any(stated[2:]) else pairs:
+            first, second = (self.find(role, n) for role, n in zip(roles, names, strict=True))
+            if first and second:
+                return axes, first, second
+            if any(names):
+                raise self.missing(roles[1] if first else roles[0])
+        return None
+
+    def missing_coordinates(self) -> DataError:
+        return self.missing(LON if self.find(LAT) else LAT)
+
+    def missing(self, role: Role, other_cure: str = "") -> DataError:
+        return DataError(
+            f"{self.source} has no {role.noun} column. Name it with {role.flag}{other_cure}. "
+            f"{self._listing()}"
+        )
+
+    def _listing(self) -> str:
+        more = ", ..." if len(self.names) > _LISTED_COLUMNS else ""
+        return (
+            f"Its columns: {', '.join(name[:40] for name in self.names[:_LISTED_COLUMNS])}{more}."
+        )

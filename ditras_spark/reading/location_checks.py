@@ -1,0 +1,79 @@
+"""Checks on a table of locations. Each error names the first location at fault."""
+
+import numpy as np
+import pandas as pd
+
+from ditras_spark.base.errors import DataError
+from ditras_spark.base.geometry import PLANE, axes_of
+from ditras_spark.reading.limits import MOST_LOCATIONS
+
+
+def check_size(rows: int, source: str) -> None:
+    if rows == 0:
+        raise DataError(f"{source} is empty: it lists no locations.")
+    if rows > MOST_LOCATIONS:
+        raise DataError(
+            f"{source} has more than the limit of {MOST_LOCATIONS:,} locations. Use larger "
+            "cells, or split the territory."
+        )
+
+
+def check_numbers(numbers: pd.Series, typed: pd.Series, ids: pd.Series, source: str) -> None:
+    wrong = ~np.isfinite(numbers)
+    if wrong.any():
+        value = typed[wrong].iloc[0]
+        what = "missing" if pd.isna(value) or value == "" else f"{str(value)[:40]!r}, not a number"
+        raise DataError(
+            f"{source}: the {typed.name} of {_first(ids, wrong)} is {what}. Mend or remove it."
+        )
+
+
+def check_values(table: pd.DataFrame, source: str) -> None:
+    ids = table["location_id"]
+    if axes_of(table.columns) != PLANE:
+        _check_degrees(table, source)
+    for name in table.columns.intersection(["relevance", "home_weight"]):
+        if (negative := table[name] < 0).any():
+            raise DataError(
+                f"{source}: the {name} of {_first(ids, negative)} is negative. Use 0 or more."
+            )
+    if (repeated := ids.duplicated()).any():
+        twins = table[ids == ids[repeated].iloc[0]].drop(columns="location_id")
+        differing = twins.loc[:, twins.nunique() > 1]
+        values = " and ".join(str(list(row)) for row in differing.head(2).to_numpy().tolist())
+        raise DataError(
+            f"{source} lists {_first(ids, repeated)} twice with different "
+            f"{', '.join(differing)}: {values}. Keep one row for each id."
+        )
+
+
+def _check_degrees(table: pd.DataFrame, source: str) -> None:
+    lat, lon = table["lat"].abs(), table["lon"].abs()
+    wrong = (lat > 90) | (lon > 180)
+    if not wrong.any():
+        return
+    cure = (
+        "Latitude and longitude look swapped: exchange them with --lat-col and --lon-col."
+        if (lon[wrong] <= 90).all() and (lat[wrong] <= 180).all()
+        else "Give WGS84 degrees, or metres in columns x and y, or a map that declares its CRS."
+    )
+    first = table[wrong].iloc[0]
+    raise DataError(
+        f"{source}: {_first(table['location_id'], wrong)} is off the globe, at latitude "
+        f"{first['lat']:g} and longitude {first['lon']:g}. {cure}"
+    )
+
+
+def check_metres(x: pd.Series, y: pd.Series, source: str) -> None:
+    """GIS programs export degrees under the names X and Y."""
+    if len(x) and (x.abs() <= 180).all() and (y.abs() <= 90).all() and (x % 1 + y % 1).any():
+        raise DataError(
+            f"{source}: {x.name!r} and {y.name!r} could be degrees or metres. For degrees add "
+            f"--lon-col {x.name} --lat-col {y.name}; for metres, --x-col {x.name} --y-col {y.name}."
+        )
+
+
+def _first(ids: pd.Series, at_fault: pd.Series) -> str:
+    others = int(at_fault.sum()) - 1
+    named = f"location {ids[at_fault].iloc[:1].tolist()[0]!r}"
+    return f"{named} (and {others:,} more)" if others else named

@@ -1,0 +1,123 @@
+"""Locations from any supported file, as one checked table on the driver."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.reading.encodings import decode, detect_encoding
+from ditras_spark.reading.files import catalog_table, data_files
+from ditras_spark.reading.formats import format_of, read_whole
+from ditras_spark.reading.json_rows import is_geojson
+from ditras_spark.reading.limits import MOST_LOCATIONS
+from ditras_spark.reading.location_tables import RawLocations, checked_locations
+from ditras_spark.reading.options import LocationFileOptions, LocationOptions
+from ditras_spark.reading.shapes import Shapes, geoparquet_features, read_features
+from ditras_spark.reading.small_tables import columnar_table, text_table
+from ditras_spark.storage.manifest import MANIFEST, own_manifest, read_manifest
+from ditras_spark.storage.paths import StoragePath, storage_path
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_SHAPEFILE_PART = re.compile(r".*\.(shx|dbf|prj|cpg|sbn|sbx|qix|qmd|xml)", re.IGNORECASE)
+
+
+class _AllOptions(LocationOptions, LocationFileOptions):
+    pass
+
+
+def read_locations(
+    spark: SparkSession | None, path: str | os.PathLike[str], **options: Any
+) -> pd.DataFrame:
+    """The locations in a file, folder or catalog table; polygons give their centroids.
+
+    Args:
+        spark: needed only for a path that is not local, or for `table:NAME`.
+        options: `id_col`, `lat_col`, `lon_col`, `x_col`, `y_col`, `relevance_col`,
+            `locations_columns`, `layer` and `encoding`, as the flags of `ditras prepare`.
+
+    Returns:
+        `location_id`, `lat` and `lon` or `x` and `y`, and `relevance` and `home_weight` where the
+        file has them; sorted by id.
+    """
+    checked = _AllOptions.checked(options)
+    return checked_locations(read_raw_locations(spark, os.fspath(path), checked), checked).table
+
+
+def clean_locations(table: pd.DataFrame | DataFrame, source: str, **options: Any) -> pd.DataFrame:
+    """`read_locations` for a table in memory. Messages call it `source`."""
+    return checked_locations(raw_locations(table, source), LocationOptions.checked(options)).table
+
+
+def raw_locations(table: pd.DataFrame | DataFrame, source: str) -> RawLocations:
+    if isinstance(table, pd.DataFrame):
+        has_named_index = table.index.name is not None and table.index.name not in table
+        return RawLocations(table.reset_index() if has_named_index else table, source)
+    from ditras_spark.base.frames import to_pandas
+
+    return RawLocations(to_pandas(table.limit(MOST_LOCATIONS + 1)), source)
+
+
+def read_raw_locations(
+    spark: SparkSession | None, location: str, options: LocationFileOptions
+) -> RawLocations:
+    if name := catalog_table(location):
+        if spark is None:
+            raise ConfigError(f"{location} is a catalog table: pass a Spark session to read it.")
+        from ditras_spark.reading.catalog import open_table
+
+        return raw_locations(open_table(spark, name), location)
+    parts = [_read_file(file, options) for file in _location_files(spark, location)]
+    if not parts:
+        raise DataError(f"{location} is empty: no file there lists locations.")
+    return parts[0] if len(parts) == 1 else _joined(parts, location)
+
+
+def _location_files(spark: SparkSession | None, location: str) -> list[StoragePath]:
+    folder = storage_path(spark, location)
+    if folder.is_dir() and own_manifest(folder / MANIFEST):  # a dataset or a model
+        read_manifest(folder)
+        location = (folder / "locations").uri
+    files = data_files(spark, location)
+    return [file for file in files if not _SHAPEFILE_PART.fullmatch(file.name)] or files
+
+
+def _read_file(path: StoragePath, options: LocationFileOptions) -> RawLocations:
+    content, source = read_whole(path), str(path)
+    kind = format_of(path, content)
+    if kind in ("parquet", "orc"):
+        arrow = columnar_table(content, kind, source)
+        if b"geo" not in (arrow.schema.metadata or {}):
+            return RawLocations(arrow.to_pandas(ignore_metadata=True), source)
+        table, shapes = geoparquet_features(arrow, source)
+        return RawLocations(table, source, shapes)
+    if kind == "text":
+        text = decode(content, detect_encoding(content, source, options.encoding), source)
+        if not is_geojson(text):
+            table = text_table(text, source, options.locations_columns)
+            return RawLocations(table, source, untyped=True)
+        content = text.encode()
+    table, shapes = read_features(path, content, kind, options.layer)
+    return RawLocations(table, source, shapes)
+
+
+def _joined(parts: list[RawLocations], source: str) -> RawLocations:
+    def form(part: RawLocations) -> object:
+        return set(part.table.columns), part.untyped, part.shapes and (part.shapes.crs,)
+
+    first = parts[0]
+    if other := next((part for part in parts if form(part) != form(first)), None):
+        raise DataError(
+            f"{first.source} and {other.source} differ in their columns, format or CRS. Point "
+            "--locations at the files of one table."
+        )
+    table = pd.concat([part.table for part in parts], ignore_index=True)
+    geometries = [part.shapes.geometries for part in parts if part.shapes]
+    shapes = first.shapes and Shapes(np.concatenate(geometries), first.shapes.crs)
+    return RawLocations(table, source, shapes, first.untyped)

@@ -1,0 +1,51 @@
+"""Numbers as people write them: decimal commas, thousands separators, a typeset minus."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ditras_spark.base.errors import DataError
+
+# Only a decimal mark can stand where these have it: 1,234 and 1.234 prove nothing.
+_SURELY_DECIMAL = (
+    r"[+-]?(?:\d*{0}(?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}){0}\d+|[\d{1}]+{1}\d{{3}}{0}\d+)"
+)
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0} '’\u00a0\u202f]\d{{3}})+(?:{1}\d+)?".replace(
+    r"\u00a0\u202f", "\u00a0\u202f"
+)
+
+
+def decimal_mark(columns: Sequence[pd.Series]) -> str | None:
+    """The decimal mark that these columns of text prove, if any."""
+    for mark, pattern in (
+        (",", _SURELY_DECIMAL.format(",", r"\.")),
+        (".", _SURELY_DECIMAL.format(r"\.", ",")),
+    ):
+        if any(_matches(column, pattern + _EXPONENT).any() for column in columns):
+            return mark
+    return None
+
+
+def with_decimal_points(column: pd.Series, mark: str | None, source: str) -> pd.Series:
+    """Text in which every number is written as Python reads it; other cells are left alone."""
+    text = column.str.strip().str.replace("−", "-", regex=False)
+    unsure = _matches(text, r"[+-]?[1-9]\d{0,2},\d{3}")
+    if mark is None and unsure.any():
+        raise DataError(
+            f"{source}: the comma in {text[unsure].iloc[0]!r} ({column.name}) could mark decimals "
+            "or thousands. Save the column without thousands separators, with decimal points."
+        )
+    pattern = _GROUPED.format(".", ",") if mark == "," else _GROUPED.format(",", r"\.")
+    grouped = _matches(text, pattern)
+    if mark == "," and _matches(text, _SURELY_DECIMAL.format(r"\.", ",")).any():
+        grouped &= text.str.contains(",")  # this column has decimal points after all
+    text[grouped] = text[grouped].str.replace(rf"[^\d+\-{mark or '.'}]", "", regex=True)
+    with_comma = _matches(text, r"[+-]?\d*,\d+" + _EXPONENT)
+    text[with_comma] = text[with_comma].str.replace(",", ".", regex=False)
+    return text
+
+
+def _matches(column: pd.Series, pattern: str) -> pd.Series:
+    matched = column.astype("string[pyarrow]").str.fullmatch(f"(?:{pattern})")
+    return matched.fillna(False).astype(bool)

@@ -1,0 +1,55 @@
+"""How to read users' files."""
+
+import codecs
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from ditras_spark.config.settings import Settings
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        b"".decode(codecs.lookup(name).name)
+        "".encode(name)
+    except LookupError:
+        raise ValueError(f"{name!r} is not an encoding; try cp1252 or cp1251") from None
+    return name
+
+
+# TOML and Python may give a list where a flag has `a,b,c`.
+Names = Annotated[
+    str,
+    BeforeValidator(lambda v: ",".join(map(str, v)) if isinstance(v, list | tuple) else v),
+    Field(min_length=1),
+]
+
+
+class LocationOptions(Settings):
+    location_col: Names | None = Field(
+        None, description="the records' location id; several as lac,cell"
+    )
+    lat_col: str | None = Field(None, description="latitude, in either file")
+    lon_col: str | None = Field(None, description="longitude, in either file")
+    x_col: str | None = Field(None, description="metres east on a plane, in either file")
+    y_col: str | None = Field(None, description="metres north on a plane, in either file")
+    id_col: Names | None = Field(
+        None, description="the locations' id; several as lac,cell; none numbers the rows"
+    )
+    relevance_col: str | None = Field(
+        None, description="the locations' weight; none counts records instead"
+    )
+
+    @property
+    def coordinate_columns(self) -> list[str | None]:
+        return [self.lat_col, self.lon_col, self.x_col, self.y_col]
+
+
+class LocationFileOptions(Settings):
+    locations_columns: Names | None = Field(
+        None, description="names for a locations file with no header, as tower,lat,lon"
+    )
+    layer: str | None = Field(None, description="the layer of a GeoPackage that has several")
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
+        None, description="code page of text that is not Unicode, such as cp1251"
+    )
