@@ -88,7 +88,8 @@ def _explain(detail: ErrorDetails, known_keys: list[str]) -> str:
         cause = str(detail["ctx"]["error"])
     else:
         cause = f"{detail['msg'].replace('Input should', 'should')}, not {detail['input']!r}"
-    return f"{flag_of(key)}: {cause}." if key else f"{cause}."
+    sentence = cause if cause.endswith((".", "?")) else f"{cause}."
+    return f"{flag_of(key)}: {sentence}" if key else sentence
 
 
 def _text_that_passes(check: Callable[[str], object]) -> BeforeValidator:
@@ -103,6 +104,11 @@ def _check_slot(text: str) -> None:
     minutes = parse_minutes(text)
     if minutes == 0 or MINUTES_PER_DAY % minutes:
         raise ValueError(f"{text} does not divide a day; try 15m, 30m or 1h")
+
+
+def _check_positive(text: str) -> None:
+    if parse_minutes(text) == 0:
+        raise ValueError("must be longer than 0")
 
 
 def _wall_clock_time(value: object) -> datetime:
@@ -127,6 +133,7 @@ def _not_blank(text: str) -> str:
 
 # Quantities stay as typed, so that manifests show them so; `base.units` turns them into numbers.
 Duration = Annotated[str, _text_that_passes(parse_minutes)]
+PositiveDuration = Annotated[str, _text_that_passes(_check_positive)]
 Distance = Annotated[str, _text_that_passes(parse_metres)]
 SlotLength = Annotated[str, _text_that_passes(_check_slot)]
 WallTime = Annotated[datetime, BeforeValidator(_wall_clock_time)]

@@ -65,7 +65,7 @@ class StoragePath(ABC):
         """What the folder holds, by name; nothing if it is missing."""
 
     @abstractmethod
-    def read_bytes(self, most_bytes: int | None = None) -> bytes: ...
+    def read_bytes(self, most_bytes: int | None = None, from_byte: int = 0) -> bytes: ...
 
     @abstractmethod
     def write_bytes(self, content: bytes) -> None:
@@ -133,8 +133,9 @@ class LocalPath(StoragePath):
             found.append(Entry(LocalPath(child), child.is_dir(), status.st_size, status.st_mtime))
         return found
 
-    def read_bytes(self, most_bytes: int | None = None) -> bytes:
+    def read_bytes(self, most_bytes: int | None = None, from_byte: int = 0) -> bytes:
         with self.path.open("rb") as file:
+            file.seek(from_byte)
             return file.read(most_bytes)
 
     def write_bytes(self, content: bytes) -> None:
@@ -196,11 +197,12 @@ class HadoopPath(StoragePath):
         ]
         return sorted(found, key=lambda entry: entry.path.name)
 
-    def read_bytes(self, most_bytes: int | None = None) -> bytes:
-        size_bytes = self._file_system.getFileStatus(self._path).getLen()
+    def read_bytes(self, most_bytes: int | None = None, from_byte: int = 0) -> bytes:
+        size_bytes = self._file_system.getFileStatus(self._path).getLen() - from_byte
         wanted_bytes = size_bytes if most_bytes is None else min(size_bytes, most_bytes)
         stream = self._file_system.open(self._path)
         try:
+            stream.seek(from_byte)
             return bytes(self._jvm.org.apache.commons.io.IOUtils.readFully(stream, wanted_bytes))
         finally:
             stream.close()

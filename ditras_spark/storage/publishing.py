@@ -103,18 +103,21 @@ def _check_replaceable(target: StoragePath, overwrite: bool) -> None:
         raise ConfigError(
             f"{target} exists. Add --overwrite to replace it, or choose another --out."
         )
-    parts = {name.partition("/")[0] for name in manifest.get("files", {})}
-    ours = parts | {*manifest.get("parts", ()), MANIFEST, PENDING_MANIFEST}
-    for entry in target.entries():
-        if entry.path.name not in ours and not _is_system_file(entry.path.name):
-            raise ConfigError(
-                f"{target} also holds {entry.path.name}, which --overwrite would delete. "
-                "Move that away, or choose another --out."
-            )
+    if added := _added_by_others(target, manifest):
+        raise ConfigError(
+            f"{target} also holds {added[0]}, which --overwrite would delete. "
+            "Move that away, or choose another --out."
+        )
+
+
+def _added_by_others(folder: StoragePath, manifest: Manifest) -> list[str]:
+    ours = {*manifest.get("files", ()), *manifest.get("parts", ()), MANIFEST, PENDING_MANIFEST}
+    names = [*(entry.path.name for entry in folder.entries()), *folder.files()]
+    return [name for name in names if name not in ours and not _is_system_file(name)]
 
 
 def _is_system_file(name: str) -> bool:
-    return name in (".DS_Store", "Thumbs.db") or name.endswith(".crc")
+    return name.endswith((".DS_Store", "Thumbs.db", ".crc"))
 
 
 def _write_pending_manifest(output: Output, kind: str, timings: dict[str, float]) -> None:

@@ -1,0 +1,105 @@
+"""`ditras generate`: from a model to a synthetic dataset."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import Field
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.logs import stage
+from ditras_spark.base.model import Model
+from ditras_spark.base.schemas import TRANSITIONS
+from ditras_spark.base.units import parse_minutes
+from ditras_spark.commands.command import Command
+from ditras_spark.config.settings import OutputSettings, PathText, Settings, SlotLength
+from ditras_spark.generation.distributed import Plan, plan_generation
+from ditras_spark.generation.options import GenerateOptions, population_conflicts
+from ditras_spark.reading.locations import read_locations
+from ditras_spark.storage.datasets import read_dataset, store_all_but_stays
+from ditras_spark.storage.encoded_files import write_mapped
+from ditras_spark.storage.models import read_model
+from ditras_spark.storage.paths import StoragePath
+from ditras_spark.storage.publishing import publish_command
+from ditras_spark.storage.tables import write_table
+
+
+class _Inputs(Settings):
+    model: PathText | None = Field(
+        None, description="folder from `ditras learn`, or a transition table; MD needs one"
+    )
+    locations: PathText | None = Field(None, description="territory (default: the model's)")
+    relevance_col: str | None = Field(None, description="the column of weights in --locations")
+    like: PathText | None = Field(
+        None, description="dataset: one agent per user, watched when that user was"
+    )
+    slot: SlotLength | None = Field(None, description="slot length without a model (default: 1h)")
+
+
+class GenerateSettings(GenerateOptions, OutputSettings, _Inputs):
+    partition_by_date: bool = Field(False, description="store stays in a folder per start date")
+
+    @classmethod
+    def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
+        found = population_conflicts(values, has_like=values.get("like") is not None)
+        if values.get("model") is None:
+            if values.get("diary_generator", "md") == "md":
+                found.append("--model is required, unless --diary-generator is rd or wt.")
+            elif values.get("locations") is None and values.get("like") is None:
+                found.append("--locations is required without --model.")
+        elif values.get("slot") is not None:
+            found.append("--slot does not go with --model, which has its own.")
+        if values.get("relevance_col") is not None and values.get("locations") is None:
+            found.append("--relevance-col needs --locations.")
+        return found
+
+
+def run(spark: SparkSession, settings: GenerateSettings) -> list[str]:
+    inputs = [settings.model, settings.locations, settings.like]
+    with publish_command(spark, settings, "dataset", inputs) as output:
+        like = read_dataset(spark, settings.like) if settings.like else None
+        model = _model(spark, settings, like)
+        locations = None
+        if settings.locations:
+            locations = read_locations(
+                spark, settings.locations, relevance_col=settings.relevance_col
+            )
+        plan = plan_generation(spark, model, locations, like, settings)
+        with stage("Generating agents"):
+            stays = _write_stays(plan, output.folder / "stays", settings.partition_by_date)
+        store_all_but_stays(plan.dataset, output, stays)
+    counts = output.manifest["counts"]
+    return [
+        f"Generated {counts['users']:,} synthetic agents with {stays:,} stays "
+        f"({stays / counts['users']:.1f} an agent) on {counts['locations']:,} locations.",
+        f"Dataset: {output.target}",
+    ]
+
+
+def _model(spark: SparkSession, settings: GenerateSettings, like: Dataset | None) -> Model:
+    if settings.model:
+        return read_model(settings.model, spark=spark)
+    default_minutes = like.slot_minutes if like else 60
+    slot_minutes = parse_minutes(settings.slot) if settings.slot else default_minutes
+    return Model(
+        TRANSITIONS.empty_table().to_pandas(), like.locations if like else None, slot_minutes
+    )
+
+
+def _write_stays(plan: Plan, folder: StoragePath, by_date: bool) -> int:
+    if not by_date:
+        return write_mapped(plan.agents, plan.task, folder)
+    dated = plan.dataset.stays.withColumn("date", F.col("start_time").cast("date"))
+    return write_table(dated, folder, partition_by=["date"])
+
+
+COMMAND = Command(
+    GenerateSettings,
+    run,
+    examples=(
+        "ditras generate --model model --agents 10000 --start 2025-03-03 --duration 7d --out week",
+        "ditras generate --model model --like real --out twins",
+        "ditras generate --model diary.csv --locations cells.csv --like real --seed 7 --out moved",
+    ),
+)

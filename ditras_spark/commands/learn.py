@@ -1,0 +1,60 @@
+"""`ditras learn`: from a dataset to a model."""
+
+from pydantic import Field
+from pyspark.sql import SparkSession
+
+from ditras_spark.base.model import Model
+from ditras_spark.base.units import format_minutes
+from ditras_spark.commands.command import Command
+from ditras_spark.config.settings import OutputSettings, PathText, Settings
+from ditras_spark.learning.learner import learn_with
+from ditras_spark.learning.options import LearnOptions
+from ditras_spark.storage.datasets import read_dataset
+from ditras_spark.storage.models import store_model
+from ditras_spark.storage.publishing import publish_command
+
+
+class _Inputs(Settings):
+    dataset: PathText = Field(description="folder from `ditras prepare` or `ditras generate`")
+
+
+class LearnSettings(LearnOptions, OutputSettings, _Inputs):
+    pass
+
+
+def run(spark: SparkSession, settings: LearnSettings) -> list[str]:
+    with publish_command(spark, settings, "model", [settings.dataset]) as output:
+        model = learn_with(read_dataset(spark, settings.dataset), settings)
+        store_model(model, output)
+    return [f"Learned {describe_counts(model)}.", *_clusters(model), f"Model: {output.target}"]
+
+
+def describe_counts(model: Model) -> str:
+    users = sum(person_class.users for person_class in model.classes)
+    classes = f" in {len(model.classes)} classes" if len(model.classes) > 1 else ""
+    return (
+        f"{model.transitions['count'].sum():,} transitions of {users:,} users{classes}, "
+        f"for a {model.period} of {format_minutes(model.slot_minutes)} slots"
+    )
+
+
+def _clusters(model: Model) -> list[str]:
+    found = model.details.get("clustering")
+    if found is None:
+        return []
+    quality = "one cluster" if found["silhouette"] is None else f"silhouette {found['silhouette']}"
+    lines = [f"Typical weeks of {found['sampled_users']:,} sampled users ({quality}), by the hour:"]
+    for size, medoid in zip(found["sizes"], found["medoids"], strict=True):
+        lines.append(f"  {size:>6,} like  Monday {medoid[:24]}  Sunday {medoid[-24:]}")
+    return lines
+
+
+COMMAND = Command(
+    LearnSettings,
+    run,
+    examples=(
+        "ditras learn --dataset real --out model",
+        "ditras learn --dataset real --period week --typical-diary regularity --out model",
+        "ditras learn --dataset real --calibrate --out model",
+    ),
+)

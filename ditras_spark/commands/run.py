@@ -1,0 +1,147 @@
+"""`ditras run`: the stages of one config file, published together or not at all."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
+from pyspark.sql import SparkSession
+
+from ditras_spark.base.errors import DataError
+from ditras_spark.base.units import MINUTES_PER_DAY, parse_minutes
+from ditras_spark.commands.catalogue import load_command
+from ditras_spark.commands.command import Command
+from ditras_spark.config.placeholders import filled, first_placeholder, placeholders
+from ditras_spark.config.settings import OutputSettings, PathText, PositiveDuration
+from ditras_spark.storage.paths import StoragePath
+from ditras_spark.storage.publishing import publish
+
+_FOLDERS = {"prepare": "dataset", "learn": "model", "generate": "synthetic", "evaluate": "report"}
+_SET_BY_RUN = ("out", "overwrite", "dataset", "model", "real", "synthetic")
+_ANY_DAY = datetime.date(2000, 1, 1)
+
+Tables = dict[str, dict[str, Any]]
+
+
+def _whole_days(window: str) -> str:
+    if parse_minutes(window) % MINUTES_PER_DAY:
+        raise ValueError("must be whole days, such as 28d")
+    return window
+
+
+_Window = Annotated[PositiveDuration, AfterValidator(_whole_days)]
+
+
+class RunSettings(OutputSettings):
+    events: PathText | None = Field(None, description="as for prepare; wins over its table")
+    locations: PathText | None = Field(None, description="as for prepare; wins over its table")
+    date: datetime.date | None = Field(None, description="fills {date} and the window")
+    window: _Window | None = Field(None, description="use the records of the days up to --date")
+    max_divergence: float | None = Field(
+        None, ge=0, le=1, description="exit 3 if the mean Jensen-Shannon divergence is above this"
+    )
+    prepare: dict[str, Any] = Field(default_factory=dict)
+    learn: dict[str, Any] = Field(default_factory=dict)
+    generate: dict[str, Any] = Field(default_factory=dict)
+    evaluate: dict[str, Any] | None = None
+
+    @classmethod
+    def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
+        found = []
+        needs_date = first_placeholder(dict(values)) or ("--window" if values.get("window") else "")
+        if needs_date and values.get("date") is None:
+            found.append(f"--date is required, since the settings use {needs_date}.")
+        for name in _FOLDERS:
+            found += [
+                f"[{name}] {key} is set by `run`. Remove it; only the top of the file has `out`."
+                for key in _SET_BY_RUN
+                if key in _table(values, name)
+            ]
+        for name, table in _stage_tables(_with_date(values), "out").items():
+            found += [
+                f"[{name}] {problem}" for problem in load_command(name).settings.problems(table)
+            ]
+        return found
+
+
+def _table(values: Mapping[str, Any], name: str) -> dict[str, Any]:
+    return dict(values[name]) if isinstance(values.get(name), dict) else {}
+
+
+def _with_date(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A wrong date or window is reported by its field; a stand-in lets the other checks go on."""
+    day = _valid_or(_ANY_DAY, datetime.date, values.get("date"))
+    window = _valid_or("1d", _Window, values.get("window"))
+    dates = placeholders(day, parse_minutes(window) // MINUTES_PER_DAY)
+    result = filled(dict(values), dates)
+    if values.get("window"):
+        limits = {"from": dates["window_start"], "to": dates["next_date"]}
+        result["prepare"] = limits | _table(result, "prepare")
+    return result
+
+
+def _valid_or(stand_in: Any, kind: Any, value: Any) -> Any:
+    try:
+        return TypeAdapter(kind).validate_python(value)
+    except ValidationError:
+        return stand_in
+
+
+def _stage_tables(values: Mapping[str, Any], folder: str) -> Tables:
+    """Each stage's settings, with the folders that join them."""
+    at = {name: f"{folder}/{part}" for name, part in _FOLDERS.items()}
+    tables = {name: _table(values, name) | {"out": at[name]} for name in _FOLDERS}
+    tables["prepare"] |= {key: values[key] for key in ("events", "locations") if values.get(key)}
+    tables["learn"]["dataset"] = at["prepare"]
+    tables["generate"]["model"] = at["learn"]
+    if not tables["generate"].keys() & {"agents", "start", "duration", "like"}:
+        tables["generate"]["like"] = at["prepare"]
+    tables["evaluate"] |= {"real": at["prepare"], "synthetic": at["generate"], "model": at["learn"]}
+    if values.get("evaluate") is None and values.get("max_divergence") is None:
+        del tables["evaluate"]
+    return tables
+
+
+def run_stages(spark: SparkSession, values: Mapping[str, Any], folder: StoragePath) -> list[str]:
+    lines = []
+    for name, table in _stage_tables(values, str(folder)).items():
+        command = load_command(name)
+        lines += [*command.run(spark, command.settings.checked(table)), ""]
+    return lines[:-1]
+
+
+def run(spark: SparkSession, settings: RunSettings) -> list[str]:
+    values = _with_date(settings.as_json())
+    tables = _stage_tables(values, "").values()
+    inputs = [table.get(key) for table in tables for key in ("events", "locations")]
+    inputs.append(values["generate"].get("like"))
+    with publish(
+        spark, values["out"], "run", overwrite=settings.overwrite, inputs=inputs
+    ) as output:
+        output.manifest["settings"] = values
+        lines = run_stages(spark, values, output.folder)
+        if settings.max_divergence is not None:
+            _check_fidelity(output.folder / _FOLDERS["evaluate"], settings.max_divergence)
+    return lines
+
+
+def _check_fidelity(report: StoragePath, limit: float) -> None:
+    from ditras_spark.commands.evaluate import mean_divergences
+
+    divergence = max(mean_divergences(report).values())
+    if not divergence <= limit:
+        raise DataError(
+            f"The synthetic data is {divergence:.4f} bits from the real data (mean Jensen-Shannon "
+            f"divergence), above --max-divergence {limit}. Nothing was published. To see which "
+            "measures are off, run with --max-divergence 1 and another --out, and open the report."
+        )
+
+
+COMMAND = Command(
+    RunSettings,
+    run,
+    examples=(
+        "ditras run --config conf/cdr.toml --events calls.csv --locations towers.csv --out results",
+        "ditras run --config conf/daily.toml --date 2025-03-03",
+    ),
+)

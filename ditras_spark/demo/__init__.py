@@ -1,0 +1,1 @@
+"""The synthetic input of `ditras demo`."""

@@ -1,0 +1,67 @@
+"""The `kernel` decorator: Numba, with a disk cache that is never stale and never required."""
+
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without Numba's runtime a kernel cannot allocate, but passing a tuple of arrays costs nothing,
+# where it would otherwise change a reference count per array and call.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def kernel(function: Function) -> Function:
+    """Compiles `function` at its first call. It works on arrays that its caller allocates."""
+    return _compiled(function, _OPTIONS)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A `kernel` for the innermost loops, where a call would cost more than the work."""
+    return _compiled(function, _OPTIONS | {"forceinline": True})
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
+    folder = _cache_folder(Path(inspect.getfile(function)).parent)
+    if folder is None:
+        return cast(Function, numba.njit(**options)(function))
+    config: Any = numba.config
+    users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Numba finds no place for the cache of a zipped package
+        return cast(Function, numba.njit(**options)(function))
+    finally:
+        config.CACHE_DIR = users_folder
+
+
+@cache
+def _cache_folder(source_folder: Path) -> Path | None:
+    """Named after the kernels' sources: Numba alone misses a change to a kernel in another file."""
+    files = {*Path(__file__).parent.rglob("*.py"), *source_folder.glob("*.py")}
+    sources = sorted(text for text in (file.read_bytes() for file in files) if b"kernel" in text)
+    root = _cache_root()
+    return root and root / hashlib.sha256(b"".join(sources)).hexdigest()[:16]
+
+
+@cache
+def _cache_root() -> Path | None:
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    # An executor may have no home, but it has a scratch folder of its own.
+    scratch = os.environ.get("SPARK_LOCAL_DIRS", "").partition(",")[0]
+    for base in filter(None, (chosen or "~/.cache", scratch)):
+        try:
+            root = Path(base).expanduser() / "ditras-spark"
+            root.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root).close()
+        except (OSError, RuntimeError):
+            continue
+        return root
+    return None

@@ -1,0 +1,1 @@
+"""Diary generators: when agents move, and whether they follow their routine."""

@@ -1,0 +1,1 @@
+"""Exact draws from a gravity law without a locations × locations matrix."""

@@ -1,0 +1,52 @@
+"""How the pull of a location falls with its distance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ditras_spark.base.geometry import EARTH_RADIUS_M
+from ditras_spark.generation.compiled import inlined_kernel
+
+DISTANCE_FLOOR_M = 10.0
+
+# Below this chord a series gives the arc to ten digits, at a tenth of the arcsine's cost.
+_SERIES_UP_TO_M2 = 400_000.0**2
+
+
+class Decay(NamedTuple):
+    """d^-exponent, or (1 + d / offset_m)^-exponent if the offset is not 0."""
+
+    exponent: float
+    offset_m: float
+    spherical: bool
+
+
+@inlined_kernel
+def straight_m2(points: NDArray[np.float64], first: int, second: int) -> float:
+    """The squared straight line between two locations."""
+    return (
+        (points[first, 0] - points[second, 0]) ** 2
+        + (points[first, 1] - points[second, 1]) ** 2
+        + (points[first, 2] - points[second, 2]) ** 2
+    )
+
+
+@inlined_kernel
+def _arc_m2(chord_m2: float) -> float:
+    ratio = chord_m2 * EARTH_RADIUS_M**-2
+    if chord_m2 < _SERIES_UP_TO_M2:
+        return chord_m2 * (1 + ratio * (1 / 12 + ratio * (1 / 90)))
+    return (2 * EARTH_RADIUS_M * math.asin(min(math.sqrt(ratio) / 2, 1.0))) ** 2
+
+
+@inlined_kernel
+def decayed(decay: Decay, squared_straight_m2: float) -> float:
+    ground_m2 = _arc_m2(squared_straight_m2) if decay.spherical else squared_straight_m2
+    squared = max(ground_m2, DISTANCE_FLOOR_M**2)
+    if decay.offset_m > 0:
+        squared = (1 + math.sqrt(squared) / decay.offset_m) ** 2
+    if decay.exponent == 2:
+        return 1 / squared
+    return math.pow(squared, -0.5 * decay.exponent)

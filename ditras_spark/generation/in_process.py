@@ -1,0 +1,33 @@
+"""Generation without Spark, for notebooks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ditras_spark.base.model import Model
+from ditras_spark.generation.options import checked_options
+from ditras_spark.generation.placement import locations_for
+from ditras_spark.generation.population import batches, watched_throughout
+from ditras_spark.generation.simulator import build_simulator
+from ditras_spark.generation.threads import map_in_threads
+
+
+def generate_in_process(
+    model: Model, *, locations: pd.DataFrame | None = None, **options: Any
+) -> pd.DataFrame:
+    """The rows that `generate` gives, made on this machine's cores and sorted by user and time.
+
+    `agents`, `start` and `duration` are required; the other options are those of `generate`.
+    All rows are held in memory, at 48 bytes each.
+    """
+    checked = checked_options(options, has_like=False)
+    watched = checked.watched_slots(model.clock)
+    simulator = build_simulator(model, locations_for(model, locations), checked)
+    population = watched_throughout(np.arange(checked.agents or 0), *watched)
+    rows = simulator.row_format
+    parts = map_in_threads(
+        lambda batch: rows.record_batch(simulator.stays(batch)), batches(population)
+    )
+    return pa.Table.from_batches(parts).to_pandas(split_blocks=True)

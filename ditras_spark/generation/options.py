@@ -1,0 +1,119 @@
+"""The options of generation."""
+
+import importlib
+from collections.abc import Callable, Mapping
+from datetime import datetime, timedelta
+from typing import Annotated, Any
+
+from pydantic import Field, PlainSerializer, PlainValidator
+
+from ditras_spark.base.clock import Clock
+from ditras_spark.base.errors import ConfigError
+from ditras_spark.base.units import format_minutes, parse_minutes
+from ditras_spark.config.settings import (
+    PositiveDuration,
+    Seed,
+    Settings,
+    WallTime,
+    config_error,
+    flag_of,
+    suggestion,
+)
+
+DIARY_GENERATORS = ("md", "rd", "wt")
+TRAJECTORY_GENERATORS = ("depr", "swim", "latp")
+MOST_SLOTS_PER_AGENT = 10_000_000
+
+Factory = Callable[[Any], Any]
+
+
+def _name_or_factory(names: tuple[str, ...]) -> PlainValidator:
+    def validate(value: object) -> str | Factory:
+        if callable(value) or value in names:
+            return value  # type: ignore[return-value]
+        module, _, attribute = str(value).partition(":")
+        if not attribute:
+            hint = suggestion(str(value), names)
+            raise ValueError(f"{value!r} is none of {', '.join(names)} or MODULE:NAME.{hint}")
+        try:
+            return getattr(importlib.import_module(module), attribute)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(f"cannot load {value}: {error}. Is it on PYTHONPATH?") from None
+
+    return PlainValidator(validate)
+
+
+def _name_of(generator: Any) -> str:
+    if isinstance(generator, str):
+        return generator
+    named = generator if hasattr(generator, "__qualname__") else type(generator)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+_AS_NAME = PlainSerializer(_name_of, when_used="json")
+
+
+class GenerateOptions(Settings):
+    agents: int | None = Field(None, ge=1, le=10**10, description="how many agents")
+    start: WallTime | None = Field(None, description="local time, such as 2025-03-03T08:00")
+    duration: PositiveDuration | None = Field(None, description="such as 744h or 7d")
+    seed: Seed = Field(0, description="the same seed gives the same rows")
+    partitions: int | None = Field(
+        None, ge=1, description="Spark tasks (default: by size); changes no row"
+    )
+    diary_generator: Annotated[str | Factory, _name_or_factory(DIARY_GENERATORS), _AS_NAME] = Field(
+        "md", description="md, rd, wt or MODULE:NAME"
+    )
+    trajectory_generator: Annotated[
+        str | Factory, _name_or_factory(TRAJECTORY_GENERATORS), _AS_NAME
+    ] = Field("depr", description="depr, swim, latp or MODULE:NAME")
+    top_k: int = Field(64, ge=2, le=1024, description="entries a row of the gravity table")
+    max_speed_kmh: float | None = Field(
+        None, gt=0, description="nobody goes further in a trip than this speed allows in a slot"
+    )
+    rho: float = Field(0.6, ge=0, le=1, description="d-EPR explores with chance rho * N^-gamma")
+    gamma: float = Field(0.21, ge=0, description="see --rho; N is the number of places so far")
+    distance_exponent: float = Field(2.0, ge=0, le=10, description="of d-EPR's gravity law")
+    swim_alpha: float = Field(0.75, ge=0, le=1, description="SWIM's weight of nearness to home")
+    latp_exponent: float = Field(1.5, ge=0, le=10, description="of distance in LATP")
+    wt_beta: float = Field(0.8, ge=0, le=10, description="exponent of WT's waiting times")
+    wt_cutoff: PositiveDuration = Field("17h", description="cutoff of WT's waiting times")
+
+    def watched_slots(self, clock: Clock) -> tuple[int, int]:
+        """The first slot and the number of slots."""
+        assert self.start is not None and self.duration is not None
+        slot = format_minutes(clock.slot_minutes)
+        start_slot, minutes = clock.slot_of(self.start), parse_minutes(self.duration)
+        slots, rest_minutes = divmod(minutes, clock.slot_minutes)
+        if clock.start_of(start_slot) != self.start:
+            nearest = clock.start_of(start_slot).isoformat(timespec="minutes")
+            raise ConfigError(
+                f"--start must be on a boundary of the model's {slot} slots: try {nearest}."
+            )
+        if rest_minutes:
+            raise ConfigError(f"--duration must be a whole number of the model's {slot} slots.")
+        if slots > MOST_SLOTS_PER_AGENT:
+            raise ConfigError(
+                f"--duration is {slots:,} slots of {slot}; the limit is {MOST_SLOTS_PER_AGENT:,}."
+            )
+        if minutes > (datetime.max - self.start) / timedelta(minutes=1):
+            raise ConfigError("--duration ends after the year 9999. Shorten it.")
+        return start_slot, slots
+
+
+def population_conflicts(values: Mapping[str, Any], *, has_like: bool) -> list[str]:
+    """Either --like, or all three of --agents, --start and --duration."""
+    keys = ("agents", "start", "duration")
+    if has_like:
+        given = [key for key in keys if values.get(key) is not None]
+        return [f"{flag_of(key)} does not go with --like, which sets it." for key in given]
+    return [
+        f"{flag_of(key)} is required without --like." for key in keys if values.get(key) is None
+    ]
+
+
+def checked_options(values: Mapping[str, Any], *, has_like: bool) -> GenerateOptions:
+    problems = GenerateOptions.problems(values) + population_conflicts(values, has_like=has_like)
+    if problems:
+        raise config_error(problems)
+    return GenerateOptions.checked(values)

@@ -1,0 +1,1 @@
+"""Trajectory generators: where agents go when they leave their routine."""

@@ -1,0 +1,93 @@
+"""Writing Arrow batches as Parquet without turning them into Spark's rows.
+
+Python workers encode whole Parquet files, and Spark's text writer stores each as one "line".
+That keeps Spark's file systems, credentials and commit protocol, which makes retried tasks
+harmless, at a fraction of the cost of its row-by-row Parquet writer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ditras_spark.storage.paths import StoragePath
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+Batches = Iterable[pa.RecordBatch]
+
+_ROWS_PER_GROUP = 1_000_000
+_BYTES_PER_FILE = 48 * 2**20
+# Every Parquet file ends in "PAR1". The text writer supplies the last byte as its line end.
+_LAST_BYTE = "1"
+
+
+def write_mapped(
+    source: DataFrame, mapper: Callable[[Batches], Batches], folder: StoragePath
+) -> int:
+    """Stores what `source.mapInArrow(mapper)` would hold, and returns its number of rows."""
+    files = source.mapInArrow(lambda batches: _encoded_files(mapper(batches)), "file string")
+    options = {"maxRecordsPerFile": "1", "lineSep": _LAST_BYTE, "compression": "none"}
+    files.write.options(**options).text(folder.uri)
+    rows = 0
+    for name, file in folder.files().items():
+        if file.size_bytes == 0:  # Spark's first task writes a file even without rows
+            file.path.delete()
+            continue
+        rows += _rows_in(file.path, file.size_bytes)
+        file.path.rename(folder / f"{name.removesuffix('.txt')}.parquet")
+    for checksum in (entry.path for entry in folder.entries() if entry.path.name.endswith(".crc")):
+        checksum.delete()
+    return rows
+
+
+def _rows_in(file: StoragePath, size_bytes: int) -> int:
+    """From the footer, which also shows that the file came through whole."""
+    footer_bytes = int.from_bytes(file.read_bytes(4, size_bytes - 8), "little") + 8
+    footer = file.read_bytes(footer_bytes, size_bytes - footer_bytes)
+    return pq.read_metadata(pa.BufferReader(footer)).num_rows
+
+
+def _encoded_files(batches: Batches) -> Iterator[pa.RecordBatch]:
+    groups = _row_groups(batches)
+    for first in groups:
+        sink = pa.BufferOutputStream()
+        with parquet_writer(sink, first.schema) as writer:
+            group: pa.Table | None = first
+            while group is not None:
+                writer.write_table(group, row_group_size=len(group))
+                group = next(groups, None) if sink.tell() < _BYTES_PER_FILE else None
+        yield _as_one_line(sink.getvalue())
+
+
+def parquet_writer(sink: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
+    return pq.ParquetWriter(
+        sink,
+        schema,
+        store_schema=False,
+        write_batch_size=16_384,
+        write_statistics=[name for name in ("user_id", "start_time") if name in schema.names],
+    )
+
+
+def _row_groups(batches: Batches) -> Iterator[pa.Table]:
+    held, rows = [], 0
+    for batch in batches:
+        held.append(batch)
+        rows += len(batch)
+        if rows >= _ROWS_PER_GROUP:
+            yield pa.Table.from_batches(held)
+            held, rows = [], 0
+    if rows:
+        yield pa.Table.from_batches(held)
+
+
+def _as_one_line(content: pa.Buffer) -> pa.RecordBatch:
+    offsets = pa.py_buffer(np.array([0, content.size - 1], np.int32))
+    line = pa.Array.from_buffers(pa.string(), 1, [None, offsets, content])
+    return pa.RecordBatch.from_arrays([line], ["file"])
