@@ -2,7 +2,8 @@
 
 import sys
 
-from ditras_spark.cli.main import main
-
 if __name__ == "__main__":
+    sys.path.append(sys.path.pop(0))  # or jobs/inspect.py would hide the standard module
+    from ditras_spark.cli.main import main
+
     sys.exit(main(["generate", *sys.argv[1:]]))

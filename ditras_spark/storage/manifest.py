@@ -20,9 +20,14 @@ def own_manifest(file: StoragePath) -> Manifest | None:
     """The manifest in `file`, or None if it is missing, damaged or another product's."""
     try:
         manifest = json.loads(file.read_bytes()) if file.exists() else None
-    except ValueError:
+    except (ValueError, FileNotFoundError):
         return None
     return manifest if isinstance(manifest, dict) and manifest.get("product") == PRODUCT else None
+
+
+def moving_manifest(folder: StoragePath) -> Manifest | None:
+    """The folder's manifest under either name."""
+    return own_manifest(folder / MANIFEST) or own_manifest(folder / PENDING_MANIFEST)
 
 
 def read_manifest(folder: StoragePath, kind: str | None = None) -> Manifest:

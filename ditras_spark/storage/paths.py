@@ -5,7 +5,9 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import stat
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -72,6 +74,9 @@ class StoragePath(ABC):
         """Makes missing folders on the way."""
 
     @abstractmethod
+    def make_folder(self) -> None: ...
+
+    @abstractmethod
     def rename(self, target: StoragePath) -> None:
         """Raises `OSError` if it fails."""
 
@@ -125,12 +130,12 @@ class LocalPath(StoragePath):
 
     def entries(self) -> list[Entry]:
         found = []
-        for child in sorted(self.path.glob("*")):
-            try:
-                status = child.stat()
-            except FileNotFoundError:  # a dead link, or another run has just moved it
-                continue
-            found.append(Entry(LocalPath(child), child.is_dir(), status.st_size, status.st_mtime))
+        with suppress(FileNotFoundError, NotADirectoryError):
+            for child in sorted(self.path.iterdir()):
+                with suppress(FileNotFoundError):  # a dead link, or another run has just moved it
+                    status = child.stat()
+                    is_dir = stat.S_ISDIR(status.st_mode)
+                    found.append(Entry(LocalPath(child), is_dir, status.st_size, status.st_mtime))
         return found
 
     def read_bytes(self, most_bytes: int | None = None, from_byte: int = 0) -> bytes:
@@ -139,26 +144,27 @@ class LocalPath(StoragePath):
             return file.read(most_bytes)
 
     def write_bytes(self, content: bytes) -> None:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.parent.make_folder()
         with self.path.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+
+    def make_folder(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
 
     def rename(self, target: StoragePath) -> None:
         self.path.rename(str(target))
 
     def delete(self) -> None:
         if self.path.is_dir() and not self.path.is_symlink():
-            shutil.rmtree(self.path)
+            shutil.rmtree(self.path, ignore_errors=True)  # another run may be deleting it too
         else:
             self.path.unlink(missing_ok=True)
 
     def delete_if_empty(self) -> None:
-        try:
+        with suppress(OSError):
             self.path.rmdir()
-        except OSError:
-            return
 
 
 class HadoopPath(StoragePath):
@@ -213,6 +219,9 @@ class HadoopPath(StoragePath):
             stream.write(content)
         finally:
             stream.close()
+
+    def make_folder(self) -> None:
+        self._file_system.mkdirs(self._path)
 
     def rename(self, target: StoragePath) -> None:
         destination = self._jvm.org.apache.hadoop.fs.Path(target.uri)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-from ditras_spark.base.errors import ConfigError, DitrasError
-from ditras_spark.base.logs import log, recorded_timings, without_secrets
+from ditras_spark.base.errors import ConfigError
+from ditras_spark.base.logs import recorded_timings, without_secrets
 from ditras_spark.base.version import PRODUCT, VERSION
 from ditras_spark.storage.manifest import (
     FORMAT_VERSION,
@@ -19,15 +19,13 @@ from ditras_spark.storage.manifest import (
     PENDING_MANIFEST,
     Manifest,
     file_sizes,
-    first_damage,
-    own_manifest,
+    moving_manifest,
 )
 from ditras_spark.storage.paths import StoragePath, storage_path
+from ditras_spark.storage.swapping import recover, swap
 from ditras_spark.storage.workspace import (
     Workspace,
     final_names,
-    remove_abandoned,
-    set_aside_outputs,
 )
 
 if TYPE_CHECKING:
@@ -67,7 +65,7 @@ def publish(
     """Checks that `out` may be written, then publishes what the block wrote unless it fails."""
     target = storage_path(spark, out)
     _refuse_to_cover(target, [storage_path(spark, path) for path in inputs if path])
-    _recover(target)
+    recover(target)
     _check_replaceable(target, overwrite)
     workspace = Workspace(target)
     workspace.claim()
@@ -77,7 +75,7 @@ def publish(
             yield output
         _write_pending_manifest(output, kind, timings)
         _check_replaceable(target, overwrite)  # another run may have finished meanwhile
-        _swap(workspace, target)
+        swap(workspace, target, overwrite=overwrite)
     finally:
         workspace.release()
 
@@ -93,7 +91,7 @@ def _refuse_to_cover(target: StoragePath, inputs: list[StoragePath]) -> None:
 def _check_replaceable(target: StoragePath, overwrite: bool) -> None:
     if not target.exists() or (target.is_dir() and not target.entries()):
         return
-    manifest = own_manifest(target / MANIFEST) or own_manifest(target / PENDING_MANIFEST)
+    manifest = moving_manifest(target)
     if manifest is None:
         raise ConfigError(
             f"{target} exists and is not an output of {PRODUCT}, so not even --overwrite "
@@ -144,50 +142,3 @@ def _for_readers(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_for_readers(inner) for inner in value]
     return without_secrets(final_names(value)) if isinstance(value, str) else value
-
-
-def _swap(workspace: Workspace, target: StoragePath) -> None:
-    """A folder has no manifest while it moves; `_recover` mends a stop between any two steps."""
-    try:
-        if (target / MANIFEST).exists():
-            (target / MANIFEST).rename(target / PENDING_MANIFEST)
-        if target.exists():
-            target.rename(workspace.old)
-        _move_in(workspace.new, target)
-    except Exception as error:
-        _recover(target)
-        raise DitrasError(
-            f"Could not publish {target}; is another run writing there? What was there is kept. "
-            f"Run the command again. ({str(error).splitlines()[0]})"
-        ) from error
-    workspace.old.delete()
-
-
-def _move_in(folder: StoragePath, target: StoragePath) -> None:
-    folder.rename(target)
-    if (target / folder.name).exists():  # Hadoop moves a folder into a target that exists
-        (target / folder.name).rename(folder)
-        raise FileExistsError(f"{target} was published by another run")
-    if not _complete(target):
-        raise OSError(f"{target} does not match its manifest")
-
-
-def _complete(folder: StoragePath) -> bool:
-    """Gives the pending manifest its name if all that it lists is there."""
-    pending = own_manifest(folder / PENDING_MANIFEST)
-    if pending is not None and first_damage(folder, pending) is None:
-        (folder / PENDING_MANIFEST).rename(folder / MANIFEST)
-    return (folder / MANIFEST).exists()
-
-
-def _recover(target: StoragePath) -> None:
-    """Finishes or undoes a swap that was stopped, and clears away what killed runs left."""
-    previous = set_aside_outputs(target)
-    if not (target.is_dir() and _complete(target)) and previous and not target.exists():
-        log.warning("Restoring %s, which a stopped run had set aside.", target)
-        previous[0].rename(target)
-        _complete(target)
-    if (target / MANIFEST).exists():
-        for folder in set_aside_outputs(target):
-            folder.delete()
-    remove_abandoned(target)

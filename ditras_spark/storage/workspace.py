@@ -45,12 +45,19 @@ class Workspace:
 
     def claim(self) -> None:
         owner = {"host": socket.gethostname(), "pid": os.getpid()}
-        self._owner.write_bytes(json.dumps(owner).encode())
+        try:
+            self._owner.write_bytes(json.dumps(owner).encode())
+        except (FileNotFoundError, FileExistsError):  # a run that ended has just removed the root
+            self._owner.write_bytes(json.dumps(owner).encode())
+
+    def is_claimed(self) -> bool:
+        """False once another run has taken this one for dead, and may have deleted its files."""
+        return self._owner.exists()
 
     def release(self) -> None:
         """Deletes what this run wrote and did not publish. Never the previous output."""
-        self.new.delete()
         self._owner.delete()
+        self.new.delete()
         _root(self._target).delete_if_empty()
 
 
@@ -58,8 +65,9 @@ def remove_abandoned(target: StoragePath) -> None:
     """Deletes what killed runs were writing."""
     for entry in _root(target).entries():
         run_id, _, role = entry.path.name.partition(".")
-        if role == "owner" and _has_ended(entry):
-            Workspace(target, run_id).release()
+        workspace = Workspace(target, run_id)
+        if _has_ended(entry) if role == "owner" else role == "new" and not workspace.is_claimed():
+            workspace.release()
 
 
 def _has_ended(owner_file: Entry) -> bool:

@@ -40,7 +40,7 @@ def test_clustering_finds_both_kinds_and_stores_none_for_the_few(model):
     assert report["medoids"] == [AT_HOME, COMMUTING]
     assert report["sizes"] == [50, 30]
     assert report["silhouette"] > 0.8
-    assert [one.users for one in model.classes] == [56, 30]
+    assert [one.users for one in model.classes] == [50, 36]  # nights are a shifted commute
     assert "".join("AB"[place] for place in model.classes[1].typical_week) == COMMUTING
 
 
@@ -61,7 +61,7 @@ def test_generated_commuters_go_to_one_workplace(model):
     homes = slots[:, :1]
     by_day = np.array([np.bincount(row).argmax() for row in slots[:, at_work]])[:, None]
     commutes = (by_day != homes)[:, 0]
-    assert commutes.mean() == pytest.approx(30 / 86, abs=0.05)
+    assert commutes.mean() == pytest.approx(36 / 86, abs=0.05)
     assert (slots[:, at_work] == by_day)[commutes].mean(axis=1).min() > 0.75
     assert (slots[:, ~at_work] == homes).mean(axis=1).min() > 0.8
 
