@@ -59,6 +59,8 @@ TIME = Role(
     ),
     "timestamp datetime time",
 )
+START = Role("start time", "--time-col", (f"{_STARTS} arrivaltime",))
+END_DATE = Role("end date", "--end-col", ("enddate",))
 END = Role("end time", "--end-col", (f"{_ENDS} departuretime",))
 DATE = Role("date", "--time-col", ("date", "day dt startdate eventdate"), "date")
 LOCATION = Role("location", "--location-col", ("locationid", _PLACES))

@@ -39,6 +39,7 @@ class Locations:
 
     Attributes:
         table: `location_id`, the coordinates and any weights, sorted by id.
+        columns: the names that its source had.
         polygons: in the order of `table`, if the locations have an extent.
         id_column: where the ids come from; None if the rows were numbered.
         possible_ids: for numbered rows, unused columns that differ in every row.
@@ -46,6 +47,7 @@ class Locations:
 
     table: pd.DataFrame
     source: str
+    columns: tuple[str, ...]
     polygons: Shapes | None = None
     id_column: str | None = None
     possible_ids: tuple[str, ...] = ()
@@ -69,7 +71,9 @@ def checked_locations(raw: RawLocations, options: LocationOptions) -> Locations:
     unused = given.drop(columns=[column.name for column in typed.values()], errors="ignore")
     spare = () if id_columns else tuple(n for n in unused if unused[n].astype(str).is_unique)
     id_column = ",".join(id_columns) or None
-    return Locations(table.reset_index(drop=True), raw.source, polygons, id_column, spare)
+    return Locations(
+        table.reset_index(drop=True), raw.source, (*header.names,), polygons, id_column, spare
+    )
 
 
 def _shapes_in_column(given: pd.DataFrame, header: Header) -> Shapes | None:

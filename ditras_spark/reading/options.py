@@ -1,6 +1,7 @@
 """How to read users' files."""
 
 import codecs
+import re
 from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -52,4 +53,21 @@ class LocationFileOptions(Settings):
     layer: str | None = Field(None, description="the layer of a GeoPackage that has several")
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
         None, description="code page of text that is not Unicode, such as cp1251"
+    )
+
+
+def _valid_pattern(pattern: str) -> str:
+    try:
+        re.compile(pattern)
+    except re.error as error:
+        raise ValueError(f"{pattern!r} is not a regular expression ({error})") from None
+    return pattern
+
+
+class FileOptions(LocationFileOptions):
+    columns: Names | None = Field(
+        None, description="names for records with no header, as user,time,location"
+    )
+    user_from_path: Annotated[str, AfterValidator(_valid_pattern)] | None = Field(
+        None, description=r"pattern whose group finds the user in a file's path, as '(\d+)\.csv'"
     )

@@ -1,0 +1,133 @@
+"""`ditras prepare`: files of records in, a dataset out."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from pydantic import Field
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, SparkSession
+
+from ditras_spark.base.logs import stage, without_secrets
+from ditras_spark.commands.command import Command
+from ditras_spark.config.settings import OutputSettings, PathText, Settings
+from ditras_spark.preparation import reasons
+from ditras_spark.preparation.options import PrepareOptions
+from ditras_spark.preparation.pipeline import Keep, Prepared, prepare_records
+from ditras_spark.preparation.roles import holds_stays
+from ditras_spark.preparation.window import partition_days
+from ditras_spark.reading.failures import read_failures_explained
+from ditras_spark.reading.files import catalog_table
+from ditras_spark.reading.location_tables import Locations, checked_locations
+from ditras_spark.reading.locations import read_raw_locations
+from ditras_spark.reading.options import FileOptions
+from ditras_spark.reading.partitions import Days
+from ditras_spark.reading.record_table import RecordTable
+from ditras_spark.reading.records import read_records
+from ditras_spark.storage.datasets import store_dataset
+from ditras_spark.storage.publishing import Output, publish_command
+from ditras_spark.storage.tables import read_table
+
+BAD_ROWS = "bad_rows.jsonl"
+
+
+class _Inputs(Settings):
+    events: PathText = Field(description="records: a file, a folder, a glob or table:NAME")
+    locations: PathText | None = Field(None, description="towers, centroids or polygons")
+
+
+class PrepareSettings(FileOptions, PrepareOptions, OutputSettings, _Inputs):
+    @classmethod
+    def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
+        found = super().conflicts(values)
+        if bool(values.get("locations")) == bool(values.get("tiles")):
+            found.append("Give either --locations FILE or --tiles, such as --tiles h3:8.")
+        if values.get("user_col") and values.get("user_from_path"):
+            found.append("Give either --user-col or --user-from-path.")
+        return found
+
+
+def run(spark: SparkSession, settings: PrepareSettings) -> list[str]:
+    paths = [p for p in (settings.events, settings.locations) if p and not catalog_table(p)]
+    with publish_command(spark, settings, "dataset", paths) as output, _kept_on_disk() as keep:
+        with stage("Opening the input"):
+            locations, records = _locations(spark, settings), _records(spark, settings)
+        prepared = prepare_records(records, locations, settings, keep)
+        with stage("Assigning slots"), read_failures_explained(records.source):
+            _store(prepared, records, output)
+    return _summary(output)
+
+
+def _locations(spark: SparkSession, settings: PrepareSettings) -> Locations | None:
+    if settings.locations is None:
+        return None
+    return checked_locations(read_raw_locations(spark, settings.locations, settings), settings)
+
+
+def _records(spark: SparkSession, settings: PrepareSettings) -> RecordTable:
+    days = partition_days(settings)
+    records = read_records(spark, settings.events, settings, days)
+    if settings.from_time and holds_stays(records, settings):  # they may have begun any time before
+        return read_records(spark, settings.events, settings, replace(days, first=Days().first))
+    return records
+
+
+@contextmanager
+def _kept_on_disk() -> Iterator[Keep]:
+    """Keeps tables on the executors' disks for the block. A lost part is computed again."""
+    with ExitStack() as cleanup:
+
+        def keep(frame: DataFrame) -> DataFrame:
+            cleanup.callback(frame.unpersist)
+            return frame.persist(StorageLevel.DISK_ONLY)
+
+        yield keep
+
+
+def _store(prepared: Prepared, records: RecordTable, output: Output) -> None:
+    if bad_rows := prepared.diagnosis.bad_rows(list(prepared.account.bad)):
+        lines = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in bad_rows)
+        (output.folder / BAD_ROWS).write_bytes(without_secrets(lines).encode())
+    store_dataset(prepared.dataset, output)
+    counts = output.manifest["counts"]
+    if "users" not in counts:
+        stays = read_table(records.frame.sparkSession, output.folder / "stays")
+        counts["users"] = stays.select("user_id").distinct().count()
+    if records.files is not None:
+        counts["input_files"] = records.files
+
+
+def _summary(output: Output) -> list[str]:
+    rows, counts = output.manifest["rows"], output.manifest["counts"]
+    users_dropped = output.manifest.get("users_dropped", {})
+    dropped = rows["read"] - rows["used"]
+    lines = [f"Rows: {rows['read']:,} read = {rows['used']:,} used + {dropped:,} dropped"]
+    for reason, number in rows["dropped"].items():
+        users = f" (users: {users_dropped[reason]:,})" if reason in users_dropped else ""
+        lines.append(f"  {number:>{len(f'{dropped:,}')},}  {reason}{users}")
+    if rows["dropped"].keys() & set(reasons.BAD):
+        lines.append(
+            f"Bad rows: {100 * rows['bad_share']:.2g} %; a sample is in {output.target / BAD_ROWS}"
+        )
+    return [
+        *lines,
+        f"Dataset: {counts['stays']:,} stays of {counts['users']:,} users on "
+        f"{counts['locations']:,} locations, in {output.target}",
+    ]
+
+
+COMMAND = Command(
+    PrepareSettings,
+    run,
+    examples=(
+        "ditras prepare --events calls.csv --locations towers.csv --out real",
+        "ditras prepare --events lake --from 2024-03-01 --to 2024-03-08 --locations towers.csv "
+        "--out week",
+        "ditras prepare --source gps --events 'fixes/*.parquet' --tiles h3:8 "
+        "--timezone Europe/Rome --out real",
+        "ditras prepare --config conf/vehicle.toml --events cars.csv --locations cells.gpkg "
+        "--out real",
+    ),
+)

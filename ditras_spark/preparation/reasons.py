@@ -1,0 +1,41 @@
+"""Why a row is dropped. These words are keys of the manifest."""
+
+MALFORMED = "more cells than columns"
+UNDECODABLE = "undecodable text"
+NO_TIME = "missing or unreadable time"
+NO_USER = "missing user"
+NO_LOCATION = "missing location"
+BAD_COORDINATES = "missing or impossible coordinates"
+BACKWARDS = "ends before it starts"
+UNKNOWN_LOCATION = "unknown location id"
+OUTSIDE_TERRITORY = "outside the territory"
+TOO_FAR = "too far from any location"
+JUMP = "impossible jump"
+
+OUTSIDE_WINDOW = "outside the time window"
+PAST_MAX_DISTANCE = "beyond the maximum distance"
+MOVING = "moving between stays"
+COVERED = "within an earlier stay"
+RARE_LOCATION = "rare location"
+FEW_LOCATIONS = "user with too few locations"
+FEW_RECORDS = "user with too few records"
+FEW_TRIPS = "user with too few trips"
+
+# Never published: one such row stops the run.
+NO_ZONE = "instant without a time zone"
+
+# Faults in the data, as opposed to what the method or the user leaves out.
+BAD = (
+    MALFORMED,
+    UNDECODABLE,
+    NO_TIME,
+    NO_USER,
+    NO_LOCATION,
+    BAD_COORDINATES,
+    BACKWARDS,
+    UNKNOWN_LOCATION,
+    OUTSIDE_TERRITORY,
+    TOO_FAR,
+    JUMP,
+)
+FILTERS = (RARE_LOCATION, FEW_LOCATIONS, FEW_RECORDS, FEW_TRIPS)

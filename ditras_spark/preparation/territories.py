@@ -1,0 +1,92 @@
+"""Territories: each gives records a `place`, a number that sorts as the location's id does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import LongType
+
+from ditras_spark.base.frames import to_spark
+from ditras_spark.base.schemas import location_id_type
+from ditras_spark.preparation import reasons
+from ditras_spark.preparation.finders import NOWHERE, Finder, Places
+
+
+class Territory(ABC):
+    """`miss` is the reason for a record that has no place in it."""
+
+    miss: str = reasons.OUTSIDE_TERRITORY
+
+    def locate(self, records: DataFrame) -> DataFrame:
+        """Adds `place`, and a `reason` for usable records that have none."""
+        placed = self._with_place(records)
+        missed = F.when(F.col("place").isNull(), self.miss)
+        return placed.withColumn("reason", F.coalesce("reason", missed))
+
+    @abstractmethod
+    def _with_place(self, records: DataFrame) -> DataFrame: ...
+
+    @abstractmethod
+    def locations(self, visited: Places) -> pd.DataFrame:
+        """Its locations in order, with their `place`."""
+
+
+class ListedTerritory(Territory):
+    """The locations of a table. A place is a row number."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._table = table.assign(place=np.arange(len(table)))
+
+    def locations(self, visited: Places) -> pd.DataFrame:
+        return self._table
+
+
+class ById(ListedTerritory):
+    miss = reasons.UNKNOWN_LOCATION
+
+    def _with_place(self, records: DataFrame) -> DataFrame:
+        """Unless both sides hold integers, ids match as text: `007` is not 7."""
+        ids = self._table[["location_id", "place"]].rename(columns={"location_id": "location"})
+        kind = location_id_type(self._table)
+        if kind != pa.int64() or records.schema["location"].dataType != LongType():
+            ids, kind = ids.astype({"location": str}), pa.string()
+            records = records.withColumn("location", F.col("location").cast("string"))
+        schema = pa.schema([("location", kind), ("place", pa.int64())])
+        places = to_spark(records.sparkSession, ids, schema)
+        return records.join(F.broadcast(places), on="location", how="left")
+
+
+class ByPosition(ListedTerritory):
+    def __init__(self, table: pd.DataFrame, finder: Finder, miss: str) -> None:
+        super().__init__(table)
+        self._finder, self.miss = finder, miss
+
+    def _with_place(self, records: DataFrame) -> DataFrame:
+        return with_found_place(records, self._finder)
+
+
+def with_found_place(records: DataFrame, finder: Finder) -> DataFrame:
+    """Runs a finder on the executors, a batch at a time. Only the coordinates leave the JVM."""
+    shared = records.sparkSession.sparkContext.broadcast(finder)
+
+    def find(batches: Iterator[tuple[pd.Series, pd.Series]]) -> Iterator[pd.Series]:
+        for first, second in batches:
+            usable = first.notna().to_numpy()
+            places = np.full(len(first), NOWHERE)
+            if usable.any():
+                places[usable] = shared.value.find(
+                    first.to_numpy()[usable], second.to_numpy()[usable]
+                )
+            yield pd.Series(pd.arrays.IntegerArray(places, places == NOWHERE))
+
+    # Marked so that Spark calls it once, and does not copy it into the filters that follow.
+    place = F.pandas_udf(find, LongType()).asNondeterministic()  # type: ignore[call-overload]
+    return records.withColumn("place", place(if_usable("first"), F.col("second")))
+
+
+def if_usable(column: str) -> Column:
+    return F.when(F.col("reason").isNull(), F.col(column))

@@ -1,0 +1,48 @@
+"""Skipping the partitions of a lake that lie outside a range of days."""
+
+import calendar
+import re
+from dataclasses import dataclass
+from datetime import date
+
+from ditras_spark.storage.paths import StoragePath
+
+# Other keys, such as ingestion_date, say nothing certain about when a record happened.
+DATE_KEYS = ("date", "dt", "ds", "day", "event_date", "event_day")
+
+_DATED_FOLDERS = [
+    re.compile(pattern + "$", re.IGNORECASE)
+    for pattern in (
+        rf"/(?:{'|'.join(DATE_KEYS)})=(\d{{4}})-?(\d\d)-?(\d\d)",
+        r"/year=(\d{4})(?:/month=(\d\d?)(?:/day=(\d\d?))?)?",
+        r"/month=(\d{4})-(\d\d)",
+        r"/((?:19|20)\d\d)/(\d\d)/(\d\d)",
+    )
+]
+
+
+@dataclass(frozen=True)
+class Days:
+    """From `first` to `last`, both included."""
+
+    first: date = date.min
+    last: date = date.max
+
+    def may_be_in(self, folder: StoragePath) -> bool:
+        span = _days_of(folder.uri)
+        return span is None or (span.first <= self.last and self.first <= span.last)
+
+
+def _days_of(uri: str) -> Days | None:
+    found = next(filter(None, (pattern.search(uri) for pattern in _DATED_FOLDERS)), None)
+    if found is None:
+        return None
+    year, *rest = (int(part) for part in found.groups() if part)
+    try:
+        if len(rest) == 2:
+            return Days(date(year, *rest), date(year, *rest))
+        first_month, last_month = (rest[0], rest[0]) if rest else (1, 12)
+        last_day = calendar.monthrange(year, last_month)[1]
+        return Days(date(year, first_month, 1), date(year, last_month, last_day))
+    except ValueError:
+        return None
