@@ -1,0 +1,21 @@
+"""The options of `evaluate` and `compare`."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ditras_spark.base.clock import Period
+from ditras_spark.config.settings import Seed, Settings
+
+
+class EvaluateOptions(Settings):
+    seed: Seed = Field(0, description="chooses the halves of the real users for the noise floor")
+
+
+class CompareOptions(Settings):
+    period: Period | None = Field(None, description="as for learn, with its defaults")
+    typical_diary: Literal["home", "regularity"] = Field(
+        "home", description="as for learn; the calibrated model does not use it"
+    )
+    calibrate: bool = Field(True, description="add the calibrated model to the paper's nine")
+    seed: Seed = Field(0, description="chooses the halves of the users, and the agents")

@@ -1,0 +1,55 @@
+"""`metrics.json`: every figure of an evaluation, for machines."""
+
+from typing import Any
+
+import numpy as np
+
+from ditras_spark.evaluation.distances import masses
+from ditras_spark.evaluation.histograms import Histograms
+from ditras_spark.evaluation.measures import MEASURES
+from ditras_spark.evaluation.results import MEAN, Evaluation, Measured
+from ditras_spark.storage.manifest import FORMAT_VERSION
+
+
+def metrics_of(evaluation: Evaluation) -> dict[str, Any]:
+    synthetic = {
+        name: {
+            "mean_jensen_shannon": evaluation.scores[name]["jensen_shannon"][MEAN],
+            "distances": evaluation.scores[name],
+            **_described(dataset),
+        }
+        for name, dataset in evaluation.synthetic.items()
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "best": evaluation.best,
+        "held_out": evaluation.held_out,
+        "seed": evaluation.seed,
+        "warnings": list(evaluation.warnings),
+        "noise_floor": evaluation.floor,
+        "synthetic": synthetic,
+        "real": {"name": evaluation.real.name, **_described(evaluation.real)},
+    }
+
+
+def _described(dataset: Measured) -> dict[str, Any]:
+    histograms = dataset.histograms
+    return {
+        "users": histograms.users,
+        "stays": histograms.stays,
+        "trips": histograms.trips,
+        "visited_locations": histograms.visited_locations,
+        "watched_hours_per_user": histograms.watched_hours_per_user,
+        "slot_minutes": dataset.slot_minutes,
+        "measures": {name: _distribution(histograms, name) for name in MEASURES},
+    }
+
+
+def _distribution(histograms: Histograms, name: str) -> dict[str, Any]:
+    filled = np.flatnonzero(histograms[name])
+    return {
+        "unit": MEASURES[name].unit,
+        "mean": histograms.mean(name),
+        "lower_edges": MEASURES[name].bins.lower_edges[filled].round(9).tolist(),
+        "masses": masses(histograms[name])[filled].tolist(),
+    }

@@ -1,0 +1,79 @@
+"""`report.html`: one file with no script and no request. Its switches are radio buttons."""
+
+import math
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ditras_spark.base.clock import Clock
+from ditras_spark.base.units import format_minutes
+from ditras_spark.base.version import PRODUCT, VERSION
+from ditras_spark.evaluation.measures import MEASURES
+from ditras_spark.evaluation.results import Evaluation
+from ditras_spark.reporting import heat_maps, maps, plots, verdict, weeks, wording
+
+_DISTANCE_TITLES = {"jensen_shannon": "Jensen-Shannon", "kl": "Kullback-Leibler", "rmse": "RMSE"}
+_SCALE_DECADES = 4
+
+
+def render_page(evaluation: Evaluation) -> str:
+    environment = Environment(
+        loader=PackageLoader("ditras_spark.reporting"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "rounded": wording.rounded,
+        "percent": wording.percent,
+        "statistic": wording.statistic,
+        "statistic_name": wording.statistic_name,
+        "duration": format_minutes,
+        "count": "{:,}".format,
+        "score": "{:.4f}".format,
+        "along_scale": _percent_along_scale,
+    }
+    template = environment.get_template("report.html.j2")
+    return template.render(_figures(evaluation) | _pictures(evaluation))
+
+
+def _figures(evaluation: Evaluation) -> dict[str, Any]:
+    return {
+        "product": f"{PRODUCT} {VERSION}",
+        "evaluation": evaluation,
+        "real": evaluation.real,
+        "best": evaluation.synthetic[evaluation.best],
+        "measures": MEASURES,
+        "distances": _DISTANCE_TITLES,
+        "verdict": verdict.verdict_on(evaluation),
+        "grades": {name: verdict.grades(evaluation, name) for name in evaluation.synthetic},
+        "grading": verdict,
+    }
+
+
+def _pictures(evaluation: Evaluation) -> dict[str, Any]:
+    real, best = evaluation.real, evaluation.synthetic[evaluation.best]
+    synthetic = [dataset.histograms for dataset in evaluation.synthetic.values()]
+    best_number = list(evaluation.synthetic).index(evaluation.best)
+    sample = evaluation.sample_stays
+    return {
+        "plots": {
+            name: plots.plot(name, counts, [one[name] for one in synthetic], best_number)
+            for name, counts in real.histograms.items()
+        },
+        "looks": plots.LOOKS,
+        "rhythm_maps": heat_maps.rhythm_maps(real, best),
+        "diary_maps": heat_maps.diary_maps(evaluation.model) if evaluation.model else [],
+        "visit_maps": maps.visit_maps(real, best),
+        "map_side": maps.SIDE,
+        "least_users": maps.LEAST_USERS,
+        "weeks": [] if sample is None else weeks.sample_weeks(sample, Clock(best.slot_minutes)),
+        "weekdays": heat_maps.WEEKDAYS,
+    }
+
+
+def _percent_along_scale(bits: float) -> float:
+    """On the verdict's logarithmic scale, which ends at 1 bit."""
+    decades_below_1 = -math.log10(max(bits, 10**-_SCALE_DECADES))
+    return round(100 * (1 - decades_below_1 / _SCALE_DECADES), 1)

@@ -1,0 +1,157 @@
+"""The nine plots, as SVG that takes its colours from the page.
+
+No text of the user's enters a plot: curves are known by number, and the page names them.
+"""
+
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import matplotlib.style
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from ditras_spark.evaluation import bins
+from ditras_spark.evaluation.bins import Counts, Floats
+from ditras_spark.evaluation.distances import masses
+from ditras_spark.evaluation.measures import MEASURES
+from ditras_spark.reporting.wording import percent, rounded
+
+
+@dataclass(frozen=True)
+class _Look:
+    x_label: str
+    share_of: str
+    log_x: bool = False
+    log_y: bool = False
+
+
+LOOKS = {
+    "trip_distance": _Look("km", "trips", log_x=True, log_y=True),
+    "radius_of_gyration": _Look("km", "users", log_x=True),
+    "entropy": _Look("0: one location, 1: equal time at each", "users"),
+    "location_frequency": _Look("rank among a user's locations", "time", log_x=True, log_y=True),
+    "visits_per_location": _Look("stays at a location", "visited locations", log_x=True),
+    "locations_per_user": _Look("distinct locations", "users", log_x=True),
+    "trips_per_hour": _Look("hour of the day", "trips"),
+    "trips_per_day": _Look("trips in a day", "observed days"),
+    "stay_time": _Look("hours", "stays", log_x=True, log_y=True),
+}
+_LEAST_SHARE_SHOWN = 1e-5
+_LOG_MARGIN = 1.2
+# matplotlib wants real colours; `_for_page` swaps these for the style sheet's variables.
+_INK, _RULE, _MUTED, _AREA = "#000001", "#000002", "#000003", "#000004"
+_VARIABLES = {_INK: "ink", _RULE: "rule", _MUTED: "muted", _AREA: "area"}
+_STYLE = {
+    "svg.fonttype": "none",
+    "font.size": 8,
+    "axes.edgecolor": _RULE,
+    "axes.labelcolor": _MUTED,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.axisbelow": True,
+    "grid.color": _RULE,
+    "grid.linewidth": 0.5,
+    "xtick.color": _MUTED,
+    "ytick.color": _MUTED,
+    "ytick.major.size": 0,
+    "lines.markersize": 4,
+    **{f"axes.spines.{side}": False for side in ("top", "right", "left")},
+}
+
+
+def plot(measure: str, real: Counts, synthetic: Sequence[Counts], best: int) -> Markup:
+    """Real data as an area, and each synthetic dataset as a curve of class `curve-NUMBER`."""
+    look = LOOKS[measure]
+    shares = np.array([masses(counts) for counts in (real, *synthetic)])
+    if not shares.any():
+        return Markup('<p class="absent">No dataset has a trip.</p>')
+    x, shares, zero_at = _points(measure, shares)
+    with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": measure}]):
+        axes = Figure(figsize=(3.5, 2.15)).add_axes((0.145, 0.2, 0.825, 0.77))
+        _scale_y(axes, look, shares, max(shares[0].max(), shares[1 + best].max()))
+        _draw(axes, x, np.where(shares > 0, shares, np.nan) if look.log_y else shares, zero_at)
+        _scale_x(axes, measure, x, zero_at)
+        return _for_page(axes)
+
+
+def _points(measure: str, shares: Floats) -> tuple[Floats, Floats, float | None]:
+    """The bins worth drawing, and where the bin of zero stands on a logarithmic axis."""
+    scale = MEASURES[measure].bins
+    filled = np.flatnonzero(shares.max(axis=0) >= _LEAST_SHARE_SHOWN)
+    if measure in ("entropy", "trips_per_hour"):
+        return scale.lower_edges + (0.025 if measure == "entropy" else 0), shares, None
+    if measure == "trips_per_day":
+        return scale.lower_edges[: filled[-1] + 2], shares[:, : filled[-1] + 2], None
+    # Only filled bins, since whole slots and whole numbers skip some of the low ones.
+    x = scale.lower_edges[filled]
+    x = np.ceil(x) if scale == bins.AMOUNTS else x * 2**0.25 if scale == bins.KILOMETRES else x
+    if x[0] > 0:
+        return x, shares[:, filled], None
+    x[0] = min(x[1] / 2, x[1] * (x[1] / x[-1]) ** 0.15) if len(x) > 1 else 1.0
+    return x, shares[:, filled], x[0]
+
+
+def _draw(axes: Axes, x: Floats, shares: Floats, zero_at: float | None) -> None:
+    if zero_at is not None:  # no line may join zero to the rest
+        x, shares = np.insert(x, 1, np.nan), np.insert(shares, 1, np.nan, axis=1)
+    axes.fill_between(x, axes.get_ylim()[0], shares[0], color=_AREA, linewidth=0, zorder=0)
+    for number, row in enumerate(shares, start=-1):
+        known = np.pad(np.isfinite(row), 1)
+        alone = np.flatnonzero(known[1:-1] & ~known[:-2] & ~known[2:]).tolist()
+        kind = f"curve curve-{number}" if number >= 0 else "real"
+        axes.plot(x, row, color=_INK, marker="o" if alone else "", markevery=alone, gid=kind)
+
+
+def _scale_y(axes: Axes, look: _Look, shares: Floats, highest: float) -> None:
+    """A linear axis fits the real data and the best model; a poor one may leave it."""
+    if look.log_y:
+        least = max(shares[shares > 0].min(), _LEAST_SHARE_SHOWN)
+        axes.set(yscale="log", ylim=(min(least / 1.5, 0.08), 1.3))
+        axes.yaxis.set_minor_locator(NullLocator())
+    else:
+        axes.set_ylim(0, min(1.25 * (highest or 1), 1.04))
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: percent(share)))
+
+
+def _scale_x(axes: Axes, measure: str, x: Floats, zero_at: float | None) -> None:
+    axes.set_xlabel(LOOKS[measure].x_label)
+    if LOOKS[measure].log_x:
+        axes.set(xscale="log", xlim=(x[0] / _LOG_MARGIN, x[-1] * _LOG_MARGIN))
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.set_xticks(_log_ticks(x) if zero_at is None else [zero_at, *_log_ticks(x[1:])])
+    elif measure == "trips_per_hour":
+        axes.set(xlim=(0, 23), xticks=range(0, 24, 3))
+    else:
+        axes.set_xlim(0, max(x[-1], 1))
+        whole = measure == "trips_per_day"
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda at, _: rounded(at * (at != zero_at))))
+
+
+def _log_ticks(x: Floats) -> list[float]:
+    if len(x) < 2:
+        return x.tolist()
+    steps = (1, 2, 5) if x[-1] < 150 * x[0] else (1,)
+    left, right = x[0] / _LOG_MARGIN, x[-1] * _LOG_MARGIN
+    ticks = LogLocator(subs=steps, numticks=20).tick_values(left, right)
+    return [tick for tick in ticks if left <= tick <= right] or [x[0], x[-1]]
+
+
+def _for_page(axes: Axes) -> Markup:
+    file = io.StringIO()
+    unstamped = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    axes.figure.figure.savefig(file, format="svg", transparent=True, metadata=unstamped)
+    head, body = re.split(r"</defs>", file.getvalue(), maxsplit=1)  # the first holds a global style
+    body = re.sub(r'<g id="(real|curve[^"]*)"', r'<g class="\1"', body)
+    body = re.sub(r'(?<=<g) id="[^"]*"|font-family: [^;]*; ', "", body)
+    body = re.sub(r"(\.\d\d)\d{3,}(?![\d]* %)", r"\1", re.sub(r"\s+", " ", body))
+    for colour, variable in _VARIABLES.items():
+        body = body.replace(colour, f"var(--{variable})")
+    box = re.findall(r'viewBox="[^"]*"', head)[0]
+    return Markup(f'<svg class="plot" {box} aria-hidden="true">{body.replace("> <", "><")}')

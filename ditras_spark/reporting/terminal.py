@@ -1,0 +1,59 @@
+"""The table and the verdict as plain lines."""
+
+from collections.abc import Mapping
+
+from ditras_spark.evaluation.measures import MEASURES
+from ditras_spark.evaluation.results import FLOOR_ROW, MEAN, Evaluation
+from ditras_spark.reporting.verdict import verdict_on
+from ditras_spark.reporting.wording import statistic
+
+_CAPTION = "Jensen-Shannon divergence from the real data, in bits: 0 is equal, 1 is disjoint."
+
+
+def summary_lines(evaluation: Evaluation) -> list[str]:
+    several = len(evaluation.synthetic) > 1
+    rows = _row_per_dataset(evaluation) if several else _row_per_measure(evaluation)
+    verdict = verdict_on(evaluation)
+    lines = [
+        _CAPTION + (" * is best." if several else ""),
+        "",
+        *_aligned(rows),
+        "",
+        f"{verdict.name} {verdict.finding}. {verdict.explanation}",
+    ]
+    # A folder's name may hold control characters, which a terminal would obey.
+    return ["".join(c if c.isprintable() else "?" for c in line) for line in lines]
+
+
+def _row_per_dataset(evaluation: Evaluation) -> list[list[str]]:
+    divergences = {name: scores["jensen_shannon"] for name, scores in evaluation.scores.items()}
+    least = {key: min(row[key] for row in divergences.values()) for key in (*MEASURES, MEAN)}
+    titles = [*(measure.short_title for measure in MEASURES.values()), MEAN]
+    rows = [["", *(f"{title} " for title in titles)]]
+    rows += [[name, *_marked(row, least)] for name, row in divergences.items()]
+    if evaluation.floor:
+        rows.append([FLOOR_ROW, *_marked(evaluation.floor["jensen_shannon"], {})])
+    return rows
+
+
+def _marked(row: Mapping[str, float], least: Mapping[str, float]) -> list[str]:
+    return [f"{bits:.4f}{'*' if bits == least.get(key) else ' '}" for key, bits in row.items()]
+
+
+def _row_per_measure(evaluation: Evaluation) -> list[list[str]]:
+    floor = evaluation.floor["jensen_shannon"] if evaluation.floor else {}
+    both = (evaluation.real.histograms, evaluation.synthetic[evaluation.best].histograms)
+    rows = [["", "divergence", FLOOR_ROW, "real", "synthetic"]]
+    for key, bits in evaluation.scores[evaluation.best]["jensen_shannon"].items():
+        title = MEASURES[key].title if key in MEASURES else "Mean"
+        figures = [statistic(one, key) if key in MEASURES else "" for one in both]
+        rows.append([title, f"{bits:.4f}", f"{floor[key]:.4f}" if floor else "-", *figures])
+    return [[row[0], *(f"  {cell}" for cell in row[1:])] for row in rows]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        " ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]

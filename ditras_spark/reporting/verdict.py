@@ -1,0 +1,72 @@
+"""An evaluation in words."""
+
+from dataclasses import dataclass
+
+from ditras_spark.evaluation.fairness import too_few_users
+from ditras_spark.evaluation.measures import MEASURES
+from ditras_spark.evaluation.results import MEAN, Evaluation
+from ditras_spark.reporting.wording import statistic, statistic_name
+
+NOISE_FACTOR = 2
+CLOSE_BITS = 0.01
+ROUGH_BITS = 0.05
+
+GRADES = {"noise": "within noise", "close": "close", "rough": "rough", "far": "far"}
+_HEADLINES = {
+    "noise": "is, on average, within the noise of the real data",
+    "close": "is close to the real data",
+    "rough": "roughly follows the real data",
+    "far": "is far from the real data",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """On the best synthetic dataset. `finding` completes a sentence that starts with its name."""
+
+    name: str
+    finding: str
+    explanation: str
+
+
+def grade(divergence_bits: float, floor_bits: float | None) -> str:
+    """A key of `GRADES`. The floor alone would not do: with millions of users it is about 0."""
+    if floor_bits is not None and divergence_bits <= NOISE_FACTOR * floor_bits:
+        return "noise"
+    if divergence_bits <= CLOSE_BITS:
+        return "close"
+    return "rough" if divergence_bits <= ROUGH_BITS else "far"
+
+
+def grades(evaluation: Evaluation, name: str) -> dict[str, str]:
+    """The grade of a synthetic dataset on each measure, and on their mean."""
+    floor = evaluation.floor["jensen_shannon"] if evaluation.floor else {}
+    divergences = evaluation.scores[name]["jensen_shannon"]
+    return {measure: grade(bits, floor.get(measure)) for measure, bits in divergences.items()}
+
+
+def verdict_on(evaluation: Evaluation) -> Verdict:
+    name = evaluation.best
+    graded = grades(evaluation, name)
+    finding = _HEADLINES[graded[MEAN]]
+    if too_few_users(evaluation.floor):
+        finding = "cannot be judged on so few real users"
+    misses = [measure for measure in MEASURES if graded[measure] in ("rough", "far")]
+    rivals = len(evaluation.synthetic)
+    sentences = [
+        f"It is the best of the {rivals} compared." if rivals > 1 else "",
+        f"It is close or within noise on {len(MEASURES) - len(misses)} of the 9 measures.",
+        _largest_misses(evaluation, misses),
+    ]
+    return Verdict(name, finding, " ".join(filter(None, sentences)))
+
+
+def _largest_misses(evaluation: Evaluation, misses: list[str]) -> str:
+    divergences = evaluation.scores[evaluation.best]["jensen_shannon"]
+    real, best = evaluation.real.histograms, evaluation.synthetic[evaluation.best].histograms
+    largest = [
+        f"{MEASURES[measure].title.lower()} ({statistic_name(measure)} "
+        f"{statistic(best, measure)}, real {statistic(real, measure)})"
+        for measure in sorted(misses, key=lambda measure: -divergences[measure])[:2]
+    ]
+    return f"It differs most in {' and '.join(largest)}." if largest else ""

@@ -1,0 +1,36 @@
+"""Numbers as the terminal and the page show them."""
+
+import numpy as np
+
+from ditras_spark.evaluation.distances import masses
+from ditras_spark.evaluation.histograms import Histograms
+from ditras_spark.evaluation.measures import MEASURES
+
+_STATISTICS = {"location_frequency": "time at the top location", "trips_per_hour": "busiest hour"}
+
+
+def rounded(value: float) -> str:
+    """Three significant digits, but never an exponent."""
+    return (
+        f"{value:,.0f}" if value >= 100 else np.format_float_positional(value, 3, False, False, "-")
+    )
+
+
+def percent(share: float) -> str:
+    return f"{rounded(100 * share)} %"
+
+
+def statistic_name(measure: str) -> str:
+    return _STATISTICS.get(measure, "mean")
+
+
+def statistic(histograms: Histograms, measure: str) -> str:
+    """The one figure that says most about a measure's distribution."""
+    mean = histograms.mean(measure)
+    if mean is None:
+        return "none"
+    if measure == "location_frequency":
+        return percent(masses(histograms[measure])[0])
+    if measure == "trips_per_hour":
+        return f"{histograms[measure].argmax():02}:00"
+    return f"{rounded(mean)} {MEASURES[measure].unit}".strip()

@@ -1,0 +1,38 @@
+"""Evaluations from strings of letters, made without Spark."""
+
+import pandas as pd
+
+from ditras_spark.base.clock import Clock
+from ditras_spark.evaluation.fairness import warnings_about
+from ditras_spark.evaluation.histograms import measure_arrays
+from ditras_spark.evaluation.results import Evaluation, Measured, scores_between
+from ditras_spark.evaluation.tally import StayArrays
+from tests.builders import letter_locations, stays_table
+
+COMMUTE = "A" * 8 + "C" * 9 + "A" * 7
+RESTLESS = "ABDH" * 6
+
+
+def in_slots(traces, slot_minutes=60):
+    stays, clock = stays_table(traces, slot_minutes=slot_minutes), Clock(slot_minutes)
+    start, end = (stays[name].map(clock.slot_of) for name in ("start_time", "end_time"))
+    return stays[["user_id", "location_id"]].assign(start_slot=start, end_slot=end)
+
+
+def measured(traces, name="town", *, synthetic=False, slot_minutes=60, locations=None, rows=None):
+    locations = letter_locations() if locations is None else locations
+    stays = in_slots(traces, slot_minutes)
+    stays["location_id"] = pd.Index(locations["location_id"]).get_indexer(stays["location_id"])
+    histograms = measure_arrays(StayArrays(*stays.to_numpy().T), locations, Clock(slot_minutes))
+    details = {"rows": rows} if rows else {}
+    return Measured(name, histograms, locations, slot_minutes, synthetic, details)
+
+
+def evaluation_of(real, traces_by_name, **extras):
+    """With a noise floor of 0."""
+    synthetic = {
+        name: measured(traces, name, synthetic=True) for name, traces in traces_by_name.items()
+    }
+    floor = scores_between(real.histograms, real.histograms)
+    warnings = tuple(warnings_about(real, synthetic.values(), floor))
+    return Evaluation(real, synthetic, floor, warnings, seed=0, **extras)

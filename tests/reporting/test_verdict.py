@@ -1,0 +1,44 @@
+import pytest
+
+from ditras_spark.reporting.terminal import summary_lines
+from ditras_spark.reporting.verdict import grade, verdict_on
+from ditras_spark.reporting.wording import rounded
+from tests.reporting.examples import COMMUTE, evaluation_of, measured
+
+
+@pytest.mark.parametrize(
+    ("bits", "floor", "expected"),
+    [(0.03, 0.02, "noise"), (0.01, 1e-6, "close"), (0.03, 0.01, "rough"), (0.06, None, "far")],
+)
+def test_grades(bits, floor, expected):
+    assert grade(bits, floor) == expected
+
+
+def test_the_verdict_names_the_largest_differences():
+    # The same days, but work is 7 km from home and not 2.
+    verdict = verdict_on(evaluation_of(measured([COMMUTE]), {"x": [COMMUTE.replace("C", "H")]}))
+    assert verdict.finding == "is far from the real data"
+    assert verdict.explanation == (
+        "It is close or within noise on 7 of the 9 measures. It differs most in trip distance "
+        "(mean 7 km, real 2 km) and radius of gyration (mean 3.39 km, real 0.968 km)."
+    )
+
+
+def test_the_terminal_marks_the_best_cells_and_shows_no_control_character():
+    evaluation = evaluation_of(measured([COMMUTE]), {"a\x1b[2J": ["AH"], "b": [COMMUTE]})
+    poor, good, floor = summary_lines(evaluation)[3:6]
+    assert poor.split()[:2] == ["a?[2J", "1.0000"]
+    assert good.split() == ["b", *["0.0000*"] * 10]
+    assert floor.split() == ["noise", "floor", *["0.0000"] * 10]
+
+
+def test_one_dataset_gets_a_line_a_measure():
+    lines = summary_lines(evaluation_of(measured([COMMUTE]), {"x": [COMMUTE.replace("C", "H")]}))
+    assert " ".join(lines[3].split()) == "Trip distance 1.0000 0.0000 2 km 7 km"
+    assert lines[12].split() == ["Mean", "0.2222", "0.0000"]
+
+
+def test_numbers_have_three_digits_and_no_exponent():
+    assert [rounded(x) for x in (0, 0.00001234, 2, 99.96, 1234567.8)] == [
+        *("0", "0.0000123", "2", "100", "1,234,568")
+    ]
