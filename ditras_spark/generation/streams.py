@@ -6,7 +6,7 @@ A stream is SplitMix64: one word of state in an array, started from a hash of th
 import numpy as np
 from numpy.typing import NDArray
 
-from ditras_spark.generation.compiled import inlined_kernel
+from ditras_spark.generation.compiled import inlined_kernel, unsigned
 
 Stream = NDArray[np.uint64]
 
@@ -54,13 +54,21 @@ def uniform(stream: Stream) -> float:
 
 
 @inlined_kernel
+def random_column(stream: Stream, columns: int) -> tuple[int, int]:
+    """For the alias method: a column, and a number below 2^32 to hold against its share."""
+    bits = random_bits(stream)
+    high, low = np.int64(bits >> np.uint64(32)), np.int64(bits & np.uint64(2**32 - 1))
+    return high * columns >> 32, low  # type: ignore[return-value]
+
+
+@inlined_kernel
 def draw_by_weight(cumulative: NDArray[np.float64], begin: int, end: int, stream: Stream) -> int:
     """An index in [begin, end), where index i weighs `cumulative[i + 1] - cumulative[i]`."""
     target = cumulative[begin] + uniform(stream) * (cumulative[end] - cumulative[begin])
     size = end - begin
     while size > 1:
         half = size >> 1
-        begin += half * (cumulative[begin + half] <= target)
+        begin += half * (cumulative[unsigned(begin + half)] <= target)
         size -= half
     return begin
 

@@ -13,8 +13,7 @@ from ditras_spark.generation.compiled import kernel
 
 class Chain(NamedTuple):
     rows: NDArray[np.int64]  # classes × slots × typical × (first entry, entries)
-    shares: NDArray[np.float64]  # per entry, as `fill_alias` leaves them
-    stay_slots: NDArray[np.int32]  # per entry: its own and its alias's
+    entries: NDArray[np.int64]  # per entry: share of its column in 2^32ths, own τ, the alias's τ
 
 
 def rows_with_fallbacks(
@@ -49,8 +48,9 @@ def build_chain(transitions: pd.DataFrame, classes: int, period_slots: int) -> C
     flat_rows = rows.reshape(-1, 2)
     distinct_rows = flat_rows[np.unique(flat_rows[:, 0], return_index=True)[1]]
     _fill_aliases(distinct_rows, shares, aliases, np.empty(len(entries), np.int64))
-    stay_slots = entries["stay_slots"].to_numpy(np.int32)
-    return Chain(rows, shares, np.stack([stay_slots, stay_slots[aliases]], axis=1))
+    stay_slots = entries["stay_slots"].to_numpy(np.int64)
+    whole_shares = np.rint(shares * 2.0**32).astype(np.int64)
+    return Chain(rows, np.stack([whole_shares, stay_slots, stay_slots[aliases]], axis=1))
 
 
 @kernel

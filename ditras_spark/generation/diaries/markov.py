@@ -7,10 +7,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ditras_spark.base.model import Model
-from ditras_spark.generation.compiled import kernel
+from ditras_spark.generation.compiled import inlined_kernel, kernel, unsigned
 from ditras_spark.generation.diaries.chain import Chain, build_chain
 from ditras_spark.generation.interface import Agents, Diaries
-from ditras_spark.generation.streams import DIARY, Stream, new_stream, open_stream, uniform
+from ditras_spark.generation.streams import DIARY, Stream, new_stream, open_stream, random_column
 
 # Longer waits hold under e^-40 of the law's mass, less than a random number resolves.
 _LONGEST_WAIT_IN_CUTOFFS = 40
@@ -64,20 +64,28 @@ def _walk(chain: Chain, agents: Agents, diaries: Diaries, stream: Stream) -> Non
     used = 0
     for agent in range(len(agents.ids)):
         open_stream(stream, agents.seed, agents.ids[agent], DIARY)
-        rows = chain.rows[agents.class_ids[agent]]
+        rows, slots = chain.rows[agents.class_ids[agent]], agents.slot_counts[agent]
         position, typical, next_slot = agents.week_slots[agent] % period_slots, 1, 1
         diaries.starts[used], diaries.typical[used] = 0, True
         used += 1
-        while next_slot < agents.slot_counts[agent]:
-            draw = uniform(stream) * rows[position, typical, 1]
-            entry = rows[position, typical, 0] + int(draw)
-            stay_slots = chain.stay_slots[entry, int(draw - int(draw) >= chain.shares[entry])]
+        while next_slot < slots:
+            row = rows[unsigned(position), unsigned(typical)]
+            stay_slots = _draw_stay_slots(chain, row, stream)
             # Written always and kept only if new: a branch here would be mispredicted.
             diaries.starts[used], diaries.typical[used] = next_slot, stay_slots == 0
             used += (stay_slots > 0) | (typical == 0)
             typical, step = int(stay_slots == 0), max(stay_slots, 1)
             next_slot += step
             position += step
+            position -= period_slots * (position >= period_slots)
             if position >= period_slots:
                 position %= period_slots
         diaries.offsets[agent + 1] = used
+
+
+@inlined_kernel
+def _draw_stay_slots(chain: Chain, row: NDArray[np.int64], stream: Stream) -> int:
+    column, chance = random_column(stream, row[1])
+    entry = chain.entries[unsigned(row[0] + column)]
+    share, own, alias = entry[0], entry[1], entry[2]
+    return alias + ((own - alias) & ((chance - share) >> 63))  # own if chance < share

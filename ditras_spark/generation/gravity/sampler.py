@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ditras_spark.generation.compiled import inlined_kernel, kernel
+from ditras_spark.generation.compiled import inlined_kernel, kernel, prefetch
 from ditras_spark.generation.gravity.decay import decayed, straight_m2
 from ditras_spark.generation.gravity.limits import NOWHERE, Leg, within_reach
 from ditras_spark.generation.gravity.table import (
@@ -20,7 +20,7 @@ from ditras_spark.generation.gravity.table import (
     node_bound,
 )
 from ditras_spark.generation.gravity.tree import nearest_m2
-from ditras_spark.generation.streams import Stream, draw_by_weight, random_bits, uniform
+from ditras_spark.generation.streams import Stream, draw_by_weight, random_column, uniform
 
 _QUICK_TRIES = 24
 _MOST_REFINEMENTS = 512
@@ -44,6 +44,9 @@ def new_sampler(table: GravityTable) -> Sampler:
 @kernel
 def draw_destination(sampler: Sampler, leg: Leg, stream: Stream) -> int:
     """A location that is neither the origin, barred nor out of reach; `NOWHERE` if none is left."""
+    row = sampler.table.entries[leg.origin]
+    for byte in range(0, min(row.nbytes, 512), 64):
+        prefetch(np.int64(row.ctypes.data) + byte)
     if sampler.table.row_bounds[leg.origin] == 0:
         return NOWHERE
     for _ in range(_QUICK_TRIES):
@@ -56,10 +59,9 @@ def draw_destination(sampler: Sampler, leg: Leg, stream: Stream) -> int:
 @inlined_kernel
 def propose(table: GravityTable, origin: int, stream: Stream) -> int:
     """One try: j with chance (its weight from `origin`) / `row_bounds[origin]`, else `NOWHERE`."""
-    bits = random_bits(stream)
-    column = np.int64(bits >> np.uint64(32)) * table.entries.shape[1] >> 32
+    column, chance = random_column(stream, table.entries.shape[1])
     word = table.entries[origin, column, 1]
-    own = np.int64(bits & np.uint64(2**SHARE_BITS - 1)) < word >> ALIAS_BITS
+    own = chance >> (32 - SHARE_BITS) < word >> ALIAS_BITS
     node = table.entries[origin, column if own else word & (2**ALIAS_BITS - 1), 0]
     location = _draw_from_node(table, node, origin, stream)
     return NOWHERE if location == origin else location

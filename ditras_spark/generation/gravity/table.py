@@ -41,7 +41,7 @@ class GravityTable(NamedTuple):
 class _Row(NamedTuple):
     nodes: NDArray[np.int64]
     bounds: NDArray[np.float64]
-    slack: NDArray[np.float64]  # by how much a bound may exceed the truth
+    slack: NDArray[np.int64]  # by how much a group's bound may exceed the truth; see `_put`
     aliases: NDArray[np.int64]
     stack: NDArray[np.int64]
 
@@ -63,8 +63,8 @@ def build_table(
     origins = np.concatenate([tree.members, np.flatnonzero(~(weights > 0)).astype(np.int32)])
 
     def fill(begin: int) -> None:
-        nodes, aliases, stack = np.empty((3, k), np.int64)
-        row = _Row(nodes, np.empty(k), np.empty(k), aliases, stack)
+        nodes, slack, aliases, stack = np.empty((4, k), np.int64)
+        row = _Row(nodes, np.empty(k), slack, aliases, stack)
         _fill_rows(table, origins[begin : begin + _ROWS_PER_TASK], row)
 
     map_in_threads(fill, range(0, size, _ROWS_PER_TASK))
@@ -103,26 +103,28 @@ def _choose_nodes(table: GravityTable, origin: int, row: _Row) -> None:
     """Starts from the root and splits the loosest group until the row is full or exact."""
     tree = table.tree
     for column in range(len(row.nodes)):
-        row.nodes[column], row.bounds[column], row.slack[column] = NO_NODE, 0.0, -1.0
+        row.nodes[column], row.bounds[column], row.slack[column] = NO_NODE, 0.0, -1
     if len(tree.members) == 0:
         return
     _put(table, origin, row, 0, 0 if len(tree.members) > 1 else ~tree.members[0])
     for used in range(1, len(row.nodes)):
-        loosest, most = 0, row.slack[0]
-        for column in range(1, used):
-            if row.slack[column] > most:
-                loosest, most = column, row.slack[column]
-        group = row.nodes[loosest]
-        if group < 0:
+        most = -1
+        for column in range(len(row.slack)):
+            most = max(most, row.slack[column])
+        if most < 0:
             return
+        loosest = most & (2**ALIAS_BITS - 1)
+        group = row.nodes[loosest]
         _put(table, origin, row, loosest, tree.children[group, 0])
         _put(table, origin, row, used, tree.children[group, 1])
 
 
 @inlined_kernel
 def _put(table: GravityTable, origin: int, row: _Row, column: int, node: int) -> None:
-    bound, slack = node_bound(table, node, origin), -1.0
+    bound, slack = node_bound(table, node, origin), -1
     if node >= 0:
         least = decayed(table.decay, furthest_m2(table.tree, node, origin))
-        slack = max(bound - group_weight(table.tree, node) * least, 0.0)
+        excess = np.float64(abs(bound - group_weight(table.tree, node) * least))
+        # As integers with the column in their last bits, the largest is found without a branch.
+        slack = int(excess.view(np.int64)) >> ALIAS_BITS << ALIAS_BITS | column
     row.nodes[column], row.bounds[column], row.slack[column] = node, bound, slack
