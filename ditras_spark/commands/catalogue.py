@@ -13,7 +13,7 @@ SUMMARIES = {
     "generate": "generate a synthetic dataset from a model",
     "evaluate": "compare synthetic datasets with a real one, in a report",
     "compare": "run the paper's experiment: every model against held-out users",
-    "run": "prepare, learn, generate and evaluate from one config file",
+    "run": "prepare, learn and generate from one config file, and evaluate if asked",
     "merge": "add up the counts of compatible models",
     "score": "rank users by how likely a model finds them",
     "flows": "count trips between locations and presence at them",

@@ -13,10 +13,11 @@ from ditras_spark.base.model import Model
 from ditras_spark.base.schemas import TRANSITIONS
 from ditras_spark.base.units import parse_minutes
 from ditras_spark.commands.command import Command
-from ditras_spark.config.settings import OutputSettings, PathText, Settings, SlotLength
+from ditras_spark.config.settings import OutputSettings, PathText, Settings, SlotLength, flag_of
 from ditras_spark.generation.distributed import Plan, plan_generation
 from ditras_spark.generation.options import GenerateOptions, population_conflicts
 from ditras_spark.reading.locations import read_locations
+from ditras_spark.reading.options import LocationFileOptions, LocationOptions
 from ditras_spark.storage.datasets import read_dataset, store_all_but_stays
 from ditras_spark.storage.encoded_files import write_mapped
 from ditras_spark.storage.models import read_model
@@ -30,14 +31,24 @@ class _Inputs(Settings):
         None, description="folder from `ditras learn`, or a transition table; MD needs one"
     )
     locations: PathText | None = Field(None, description="territory (default: the model's)")
-    relevance_col: str | None = Field(None, description="the column of weights in --locations")
     like: PathText | None = Field(
         None, description="dataset: one agent per user, watched when that user was"
     )
     slot: SlotLength | None = Field(None, description="slot length without a model (default: 1h)")
 
 
-class GenerateSettings(GenerateOptions, OutputSettings, _Inputs):
+_OF_LOCATIONS = [*LocationOptions.keys(), *LocationFileOptions.keys()]
+
+
+class GenerateSettings(
+    LocationFileOptions, LocationOptions, GenerateOptions, OutputSettings, _Inputs
+):
+    location_col: str | None = None  # without help it is no flag: there are no records here
+    lat_col: str | None = Field(None, description="the locations' latitude")
+    lon_col: str | None = Field(None, description="the locations' longitude")
+    x_col: str | None = Field(None, description="the locations' metres east on a plane")
+    y_col: str | None = Field(None, description="the locations' metres north on a plane")
+    relevance_col: str | None = Field(None, description="the locations' weight; none for equal")
     partition_by_date: bool = Field(False, description="store stays in a folder per start date")
 
     @classmethod
@@ -50,8 +61,10 @@ class GenerateSettings(GenerateOptions, OutputSettings, _Inputs):
                 found.append("--locations is required without --model.")
         elif values.get("slot") is not None:
             found.append("--slot does not go with --model, which has its own.")
-        if values.get("relevance_col") is not None and values.get("locations") is None:
-            found.append("--relevance-col needs --locations.")
+        if values.get("locations") is None:
+            found += [
+                f"{flag_of(key)} needs --locations." for key in _OF_LOCATIONS if values.get(key)
+            ]
         return found
 
 
@@ -62,9 +75,8 @@ def run(spark: SparkSession, settings: GenerateSettings) -> list[str]:
         model = _model(spark, settings, like)
         locations = None
         if settings.locations:
-            locations = read_locations(
-                spark, settings.locations, relevance_col=settings.relevance_col
-            )
+            how = settings.model_dump(include=set(_OF_LOCATIONS))
+            locations = read_locations(spark, settings.locations, **how)
         plan = plan_generation(spark, model, locations, like, settings)
         with stage("Generating agents"):
             stays = _write_stays(plan, output.folder / "stays", settings.partition_by_date)

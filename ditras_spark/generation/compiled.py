@@ -26,8 +26,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 unsigned: Any = np.uint64
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def prefetch(typing_context: Any, address: Any) -> Any:
+def _prefetch(typing_context: Any, address: Any) -> Any:
     """Starts loading the cache line at `address`, without waiting for it."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -37,6 +36,9 @@ def prefetch(typing_context: Any, address: Any) -> Any:
         builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(0), word(1)])
 
     return numba.void(numba.intp), emit
+
+
+prefetch: Any = intrinsic(_prefetch)
 
 
 def kernel(function: Function) -> Function:

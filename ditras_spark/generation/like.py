@@ -23,7 +23,8 @@ def agents_like(real: Dataset, clock: Clock) -> tuple[DataFrame, int]:
             f"{format_minutes(clock.slot_minutes)}. Prepare both with the same --slot."
         )
     bucket = F.pmod(F.xxhash64("user_id"), F.lit(_BUCKETS)).cast("int").alias("bucket")
-    sizes = dict(real.stays.select("user_id").distinct().groupBy(bucket).count().collect())  # type: ignore[arg-type,var-annotated]
+    counted = real.stays.select("user_id").distinct().groupBy(bucket).count().collect()
+    sizes = {row["bucket"]: row["count"] for row in counted}
     if not sizes:
         raise DataError("The dataset of --like has no stays. Check what `prepare` dropped.")
     firsts = list(accumulate((sizes.get(number, 0) for number in range(_BUCKETS)), initial=0))

@@ -30,7 +30,7 @@ Factory = Callable[[Any], Any]
 def _name_or_factory(names: tuple[str, ...]) -> PlainValidator:
     def validate(value: object) -> str | Factory:
         if callable(value) or value in names:
-            return value  # type: ignore[return-value]
+            return value
         module, _, attribute = str(value).partition(":")
         if not attribute:
             hint = suggestion(str(value), names)

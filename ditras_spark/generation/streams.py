@@ -50,7 +50,7 @@ def random_bits(stream: Stream) -> np.uint64:
 @inlined_kernel
 def uniform(stream: Stream) -> float:
     """The stream's next number in [0, 1)."""
-    return np.int64(random_bits(stream) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return np.int64(random_bits(stream) >> np.uint64(11)) * 2.0**-53
 
 
 @inlined_kernel

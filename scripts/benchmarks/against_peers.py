@@ -1,0 +1,105 @@
+"""ditras-spark beside fastmob and scikit-mobility, and on its own at scale. Needs Linux.
+
+.venv/bin/python scripts/benchmarks/against_peers.py --data DIR --work DIR --python39 python3.9
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from inputs import peer_python, records_of, write_territories
+from measuring import measured
+
+HERE = Path(__file__).parent
+Results = dict[str, dict[str, Any]]
+
+# What it is, the case above the line, the one below it, their figure, a factor and the target.
+RATIOS = [
+    ("100,000 agents, whole process", "fastmob 100k", "generate 100k", "process_s", 1, ">= 5"),
+    ("per agent at 1,000,000, warm", "fastmob 100k", "generate 1M", "warm_s", 10, ">= 30"),
+    ("in process, Trentino", "fastmob 10k", "in process", "warm_s", 1, ">= 50"),
+    (
+        "in process, California",
+        "fastmob california",
+        "in process california",
+        "warm_s",
+        1,
+        ">= 200",
+    ),
+    ("prepare + learn, to fastmob", "learn 200k", "fastmob learn 200k", "warm_s", 1, "<= 6"),
+    ("2,000,000 users to 200,000", "pipeline 2M", "pipeline 200k", "warm_s", 1, "<= 12"),
+    ("10,000,000 agents to 1,000,000", "week 10M", "week 1M", "process_s", 1, "<= 11"),
+    ("the same, warm", "week 10M", "week 1M", "warm_s", 1, "<= 11"),
+    ("the same, peak memory", "week 10M", "week 1M", "peak_gb", 1, "0.8 to 1.2"),
+]
+
+
+def cases(work: Path, python39: str) -> dict[str, Any]:
+    """Each case makes its inputs only when it is called, and before its clock starts."""
+
+    def ours(case: str, *arguments: str | int, users: int = 200) -> dict[str, Any]:
+        for size in {users, min(users, 20_000)}:
+            records_of(work, size)
+        return measured(sys.executable, HERE / "ours.py", case, work, *arguments)
+
+    def peer(name: str, job: str, users: int, *arguments: str | int | Path) -> dict[str, Any]:
+        python = peer_python(work, name, python39 if name == "skmob" else sys.executable)
+        return measured(python, HERE / "peers.py", name, job, records_of(work, users), *arguments)
+
+    def peer_generates(name: str, agents: int, cells: str = "trentino") -> dict[str, Any]:
+        return peer(name, "generate", 200, work / f"{cells}.parquet", agents, work / "peer.parquet")
+
+    return {
+        "generate 100": lambda: ours("generate", 100),
+        "generate 10k": lambda: ours("generate", 10_000),
+        "generate 100k": lambda: ours("generate", 100_000),
+        "fastmob 100k": lambda: peer_generates("fastmob", 100_000),
+        "generate 1M": lambda: ours("generate_warm", 1_000_000, "744h"),
+        "in process": lambda: ours("in_process", "trentino"),
+        "fastmob 10k": lambda: peer_generates("fastmob", 10_000),
+        "in process california": lambda: ours("in_process", "california"),
+        "fastmob california": lambda: peer_generates("fastmob", 10_000, "california"),
+        "skmob 100": lambda: peer_generates("skmob", 100),
+        "skmob learn 200": lambda: peer("skmob", "learn", 200),
+        "fastmob learn 200k": lambda: peer("fastmob", "learn", 200_000),
+        "learn 200k": lambda: ours("learn", 200_000, users=200_000),
+        "floors": lambda: ours("floors", users=200_000),
+        "week 1M": lambda: ours("generate_warm", 1_000_000, "7d"),
+        "week 10M": lambda: ours("generate_warm", 10_000_000, "7d"),
+        "million locations": lambda: ours("million_locations"),
+        "million locations on workers": lambda: ours("million_locations_on_workers"),
+        "minute slots": lambda: ours("minute_slots"),
+        "pipeline 200k": lambda: ours("pipeline", 200_000, users=200_000),
+        "pipeline 2M": lambda: ours("pipeline", 2_000_000, users=2_000_000),
+    }
+
+
+def print_ratios(results: Results) -> None:
+    for what, above, below, figure, factor, target in RATIOS:
+        if above in results and below in results:
+            ratio = factor * results[above][figure] / results[below][figure]
+            print(f"{what:<34} {ratio:8.2f}   target {target}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="folder with trentino.csv etc.")
+    parser.add_argument("--work", type=Path, required=True, help="scratch folder; needs 20 GB")
+    parser.add_argument("--python39", default="python3.9", help="for scikit-mobility")
+    parser.add_argument("--only", action="append", metavar="CASE", help="default: every case")
+    flags = parser.parse_args()
+    work = flags.work.resolve()
+    work.mkdir(parents=True, exist_ok=True)
+    write_territories(work, flags.data)
+    known, results = cases(work, flags.python39), {}
+    for name in flags.only or known:
+        results[name] = known[name]()
+        rounded = json.loads(json.dumps(results[name]), parse_float=lambda n: round(float(n), 3))
+        print(f"{name}: {json.dumps(rounded)}", flush=True)
+    print_ratios(results)
+
+
+if __name__ == "__main__":
+    main()

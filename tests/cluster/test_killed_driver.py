@@ -1,0 +1,77 @@
+import itertools
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from ditras_spark.generation.in_process import generate_in_process
+from ditras_spark.storage.models import read_model
+from ditras_spark.storage.paths import storage_path
+from ditras_spark.storage.swapping import recover
+from tests.cluster.standalone import QUICK_JVM
+from tests.small_town import manifest_of, stays_in
+
+pytestmark = pytest.mark.cluster
+
+RUN = {"agents": 20, "start": "2025-03-03", "duration": "2d"}
+
+
+def generate_flags(local_run, out, seed):
+    flags = [str(word) for key, value in RUN.items() for word in (f"--{key}", value)]
+    paths = ["--model", str(local_run / "model"), "--out", str(out)]
+    return ["generate", *flags, *paths, "--seed", str(seed), "--overwrite"]
+
+
+def assert_whole(out, local_run, seeds):
+    seed = manifest_of(out)["seed"]
+    assert seed in seeds
+    expected = generate_in_process(read_model(local_run / "model"), seed=seed, **RUN)
+    pd.testing.assert_frame_equal(stays_in(out), expected)
+
+
+def test_a_driver_killed_at_each_step_of_an_overwrite_loses_nothing(ditras, local_run, tmp_path):
+    out = tmp_path / "out"
+    ditras(*generate_flags(local_run, out, seed=1))
+    for step in itertools.count():
+        words = [sys.executable, Path(__file__).with_name("mortal_driver.py"), str(step)]
+        words += [*generate_flags(local_run, out, seed=2), "--master", "local[1]"]
+        words += ["--spark-conf", f"spark.driver.extraJavaOptions={QUICK_JVM}"]
+        code = subprocess.run(words, stdout=subprocess.DEVNULL, timeout=300).returncode
+        if code == 0:
+            break
+        assert code == -signal.SIGKILL
+        if not (out / "manifest.json").exists():
+            refused = ditras("learn", "--dataset", out, "--out", tmp_path / "model", code=3)
+            assert "incomplete" in refused.err
+            recover(storage_path(None, out))  # as the rerun does first
+        assert_whole(out, local_run, seeds=(1, 2))
+        ditras(*generate_flags(local_run, out, seed=1))
+        assert_whole(out, local_run, seeds=(1,))
+        assert list(tmp_path.iterdir()) == [out]
+    assert step >= 7  # two writes, four renames and the old output's deletion
+
+
+class FailsHalfway:
+    def __init__(self, territory):
+        pass
+
+    def choose_places(self, agents, itineraries):
+        if agents.ids[-1] >= 15:
+            raise OSError(28, "No space left on device")
+        itineraries.places[itineraries.places < 0] = 0
+
+
+def test_a_write_that_fails_halfway_loses_nothing(ditras, local_run, tmp_path):
+    out = tmp_path / "out"
+    ditras(*generate_flags(local_run, out, seed=1))
+    failing = ["--partitions", 4, "--trajectory-generator", f"{__name__}:FailsHalfway"]
+    failed = ditras(*generate_flags(local_run, out, seed=2), *failing, code=1)
+    assert "A disk is full" in failed.err
+    assert "Traceback" not in failed.err
+    assert_whole(out, local_run, seeds=(1,))
+    ditras(*generate_flags(local_run, out, seed=2))
+    assert_whole(out, local_run, seeds=(2,))
+    assert list(tmp_path.iterdir()) == [out]

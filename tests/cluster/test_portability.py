@@ -1,0 +1,46 @@
+import os
+import shutil
+import sys
+
+import pyspark
+import pytest
+
+from tests.cluster.standalone import QUICK_JVM
+from tests.small_town import assert_same_run, run_process
+
+pytestmark = pytest.mark.cluster
+
+QUICK = ["--spark-conf", f"spark.driver.extraJavaOptions={QUICK_JVM}"]
+
+
+def test_the_pipeline_runs_with_every_path_on_viewfs(town, local_run, tmp_path):
+    for name in ("calls.csv", "towers.csv"):
+        shutil.copy(town / name, tmp_path)
+    (tmp_path / "job.toml").write_text(
+        """out = "viewfs://lake/data/out"
+        overwrite = true
+        [prepare]
+        events = "viewfs://lake/data/calls.csv"
+        locations = "viewfs://lake/data/towers.csv"
+        [evaluate]
+        """
+    )
+    mount = f"spark.hadoop.fs.viewfs.mounttable.lake.link./data={tmp_path.as_uri()}"
+    job = ["run", "--config", "viewfs://lake/data/job.toml", "--spark-conf", mount, *QUICK]
+    for _ in range(2):  # the second run overwrites the first
+        done = run_process(sys.executable, "-m", "ditras_spark", *job)
+        assert "viewfs://lake/data/out/report/report.html" in done.stdout
+        assert_same_run(tmp_path / "out", local_run)
+    assert not list(tmp_path.glob(".out.ditras"))
+
+
+def test_the_other_major_version_of_spark_gives_the_same_rows(town, local_run, tmp_path):
+    python = os.environ.get("DITRAS_OTHER_SPARK_PYTHON")
+    if not python:
+        pytest.skip("DITRAS_OTHER_SPARK_PYTHON names no Python with another version of Spark")
+    own = {key: value for key, value in os.environ.items() if "SPARK" not in key}
+    version = run_process(python, "-c", "import pyspark; print(pyspark.__version__)").stdout
+    assert version[0] != pyspark.__version__[0]
+    inputs = ["--events", town / "calls.csv", "--locations", town / "towers.csv"]
+    run_process(python, "-m", "ditras_spark", "run", *inputs, "--out", tmp_path, *QUICK, env=own)
+    assert_same_run(tmp_path, local_run)

@@ -1,0 +1,60 @@
+import tarfile
+
+import pytest
+
+from ditras_spark.commands.evaluate import mean_divergences
+from ditras_spark.generation.in_process import generate_in_process
+from ditras_spark.storage.models import read_model
+from ditras_spark.storage.paths import storage_path
+from tests.generation.reference import scattered
+from tests.small_town import assert_same_run, manifest_of, stays_in
+
+pytestmark = pytest.mark.cluster
+
+
+def inputs(town):
+    return ["--events", town / "calls.csv", "--locations", town / "towers.csv"]
+
+
+def test_the_archive_has_numba_and_no_pyspark(cluster):
+    with tarfile.open(cluster.archive) as archive:
+        packages = {name.split("/")[1] for name in archive.getnames() if name.startswith("lib/")}
+    assert {"numba", "ditras_spark"} <= packages
+    assert "pyspark" not in packages
+
+
+def test_two_workers_give_the_rows_of_local_mode(cluster, town, local_run, tmp_path):
+    real, model, twins, report = (tmp_path / n for n in ("dataset", "model", "synthetic", "report"))
+    cluster.submit("prepare", *inputs(town), "--out", real)
+    # The submitter's master and name stand, whatever the flags say.
+    log = cluster.submit("learn", "--dataset", real, "--out", model, "--master", "local")
+    assert "Submitted application: submitted" in log
+    assert "executor 0" in log and "executor 1" in log
+    cluster.submit("generate", "--model", model, "--like", real, "--out", twins)
+    cluster.submit("evaluate", "--real", real, "--synthetic", twins, "--out", report)
+    assert_same_run(tmp_path, local_run)
+    found, expected = (
+        mean_divergences(storage_path(None, run / "report")) for run in (tmp_path, local_run)
+    )
+    assert found == pytest.approx(expected)
+
+
+def test_an_executor_killed_during_prepare_changes_no_row(cluster, town, local_run, tmp_path):
+    log = cluster.submit("prepare", *inputs(town), "--out", tmp_path, kill_during="Assigning slots")
+    assert "Lost executor" in log
+    assert stays_in(tmp_path).equals(stays_in(local_run / "dataset"))
+    for facts in ("rows", "counts"):
+        assert manifest_of(tmp_path)[facts] == manifest_of(local_run / "dataset")[facts]
+
+
+def test_an_executor_killed_during_generate_changes_no_row(cluster, local_run, tmp_path):
+    # Enough locations for the gravity table to travel as a file.
+    locations = scattered(20_000)
+    locations.to_parquet(tmp_path / "cells.parquet")
+    run = {"agents": 20_000, "start": "2025-03-03", "duration": "14d"}
+    flags = [word for key, value in run.items() for word in (f"--{key}", value)]
+    flags += ["--model", local_run / "model", "--locations", tmp_path / "cells.parquet"]
+    flags += ["--partitions", 24, "--out", tmp_path / "out"]
+    assert "Lost executor" in cluster.submit("generate", *flags, kill_during="Generating agents")
+    expected = generate_in_process(read_model(local_run / "model"), locations=locations, **run)
+    assert stays_in(tmp_path / "out").equals(expected)

@@ -1,0 +1,40 @@
+import os
+import site
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cluster.standalone import QUICK_JVM
+from tests.small_town import ROOT, run_process
+
+pytestmark = pytest.mark.slow
+
+
+def built_wheel(folder):
+    run_process("git", "clone", "--quiet", ROOT, folder / "clone")
+    run_process(sys.executable, "-m", "build", "--outdir", folder / "dist", folder / "clone")
+    (wheel,) = (folder / "dist").glob("*.whl")
+    return wheel
+
+
+@pytest.mark.parametrize(
+    "source", [built_wheel, lambda _: f"git+{ROOT.as_uri()}"], ids=["wheel", "git"]
+)
+def test_the_demo_runs_when_installed_outside_the_checkout(tmp_path, source):
+    run_process(sys.executable, "-m", "venv", tmp_path / "venv")
+    (packages,) = (tmp_path / "venv").glob("lib/*/site-packages")
+    # The libraries are borrowed to save their download. The editable install is not: its hook
+    # is in a .pth file, and those are not followed from another one.
+    (packages / "libraries.pth").write_text(site.getsitepackages()[0])
+    tools = tmp_path / "venv/bin"
+    run_process(tools / "pip", "install", "--ignore-installed", "--no-deps", source(tmp_path))
+    where = "import ditras_spark; print(ditras_spark.__file__)"
+    found = run_process(tools / "python", "-c", where, cwd=tmp_path).stdout.strip()
+    assert Path(found).is_relative_to(packages)
+    own = {key: value for key, value in os.environ.items() if "SPARK" not in key}
+    quick = ["--spark-conf", f"spark.driver.extraJavaOptions={QUICK_JVM}"]
+    done = run_process(tools / "ditras", "demo", *quick, cwd=tmp_path, env=own)
+    assert str(tmp_path / "ditras-demo/report/report.html") in done.stdout
+    assert "WARN" not in done.stderr
+    assert "<svg" in (tmp_path / "ditras-demo/report/report.html").read_text()

@@ -1,0 +1,44 @@
+"""A small synthetic input on disk, and helpers for tests of whole commands."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pandas as pd
+
+from ditras_spark.demo.town import synthetic_town
+
+ROOT = Path(__file__).parents[1]
+
+
+def write_town(folder, people=30, days=7):
+    calls, towers = synthetic_town(people, days, towers=25)
+    folder.mkdir(parents=True, exist_ok=True)
+    calls.to_csv(folder / "calls.csv", index=False)
+    towers.to_csv(folder / "towers.csv", index=False)
+    return calls
+
+
+def stays_in(dataset):
+    stays = pd.read_parquet(dataset / "stays")
+    return stays.sort_values(["user_id", "start_time"], ignore_index=True)
+
+
+def manifest_of(folder):
+    return json.loads((folder / "manifest.json").read_text())
+
+
+def assert_same_run(folder, expected):
+    """Both hold the same `dataset`, `model` and `synthetic`, and agree on their counts."""
+    for dataset in ("dataset", "synthetic"):
+        pd.testing.assert_frame_equal(stays_in(folder / dataset), stays_in(expected / dataset))
+    for table in ("model/transitions", "model/locations"):
+        pd.testing.assert_frame_equal(*(pd.read_parquet(run / table) for run in (folder, expected)))
+    assert manifest_of(folder / "dataset")["rows"] == manifest_of(expected / "dataset")["rows"]
+
+
+def run_process(*words, code=0, **options):
+    words = [str(word) for word in words]
+    finished = subprocess.run(words, capture_output=True, text=True, timeout=1200, **options)
+    assert finished.returncode == code, finished.stderr[-3000:] + finished.stdout[-3000:]
+    return finished
