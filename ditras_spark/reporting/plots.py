@@ -35,7 +35,9 @@ LOOKS = {
     "radius_of_gyration": _Look("km", "users", log_x=True),
     "entropy": _Look("0: one location, 1: equal time at each", "users"),
     "location_frequency": _Look("rank among a user's locations", "time", log_x=True, log_y=True),
-    "visits_per_location": _Look("stays at a location", "visited locations", log_x=True),
+    "visits_per_location": _Look(
+        "stays at a location", "visited locations", log_x=True, log_y=True
+    ),
     "locations_per_user": _Look("distinct locations", "users", log_x=True),
     "trips_per_hour": _Look("hour of the day", "trips"),
     "trips_per_day": _Look("trips in a day", "observed days"),
@@ -115,7 +117,7 @@ def _scale_y(axes: Axes, look: _Look, shares: Floats, highest: float) -> None:
         axes.yaxis.set_minor_locator(NullLocator())
     else:
         axes.set_ylim(0, min(1.25 * (highest or 1), 1.04))
-        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: percent(share)))
 
 
@@ -137,7 +139,7 @@ def _scale_x(axes: Axes, measure: str, x: Floats, zero_at: float | None) -> None
 def _log_ticks(x: Floats) -> list[float]:
     if len(x) < 2:
         return x.tolist()
-    steps = (1, 2, 5) if x[-1] < 150 * x[0] else (1,)
+    steps = (1, 2, 5) if x[-1] < 100 * x[0] else (1, 3) if x[-1] < 2000 * x[0] else (1,)
     left, right = x[0] / _LOG_MARGIN, x[-1] * _LOG_MARGIN
     ticks = LogLocator(subs=steps, numticks=20).tick_values(left, right)
     return [tick for tick in ticks if left <= tick <= right] or [x[0], x[-1]]

@@ -1,5 +1,6 @@
 """An evaluation in words."""
 
+import math
 from dataclasses import dataclass
 
 from ditras_spark.evaluation.fairness import too_few_users
@@ -10,6 +11,7 @@ from ditras_spark.reporting.wording import statistic, statistic_name
 NOISE_FACTOR = 2
 CLOSE_BITS = 0.01
 ROUGH_BITS = 0.05
+_EQUAL_MEANS = 0.05
 
 GRADES = {"noise": "within noise", "close": "close", "rough": "rough", "far": "far"}
 _HEADLINES = {
@@ -63,10 +65,15 @@ def verdict_on(evaluation: Evaluation) -> Verdict:
 
 def _largest_misses(evaluation: Evaluation, misses: list[str]) -> str:
     divergences = evaluation.scores[evaluation.best]["jensen_shannon"]
-    real, best = evaluation.real.histograms, evaluation.synthetic[evaluation.best].histograms
     largest = [
-        f"{MEASURES[measure].title.lower()} ({statistic_name(measure)} "
-        f"{statistic(best, measure)}, real {statistic(real, measure)})"
+        f"{MEASURES[measure].title.lower()} ({_how_it_differs(evaluation, measure)})"
         for measure in sorted(misses, key=lambda measure: -divergences[measure])[:2]
     ]
     return f"It differs most in {' and '.join(largest)}." if largest else ""
+
+
+def _how_it_differs(evaluation: Evaluation, measure: str) -> str:
+    real, best = evaluation.real.histograms, evaluation.synthetic[evaluation.best].histograms
+    if math.isclose(best.mean(measure) or 0, real.mean(measure) or 0, rel_tol=_EQUAL_MEANS):
+        return "in shape, not in mean"
+    return f"{statistic_name(measure)} {statistic(best, measure)}, real {statistic(real, measure)}"

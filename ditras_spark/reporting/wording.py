@@ -6,7 +6,7 @@ from ditras_spark.evaluation.distances import masses
 from ditras_spark.evaluation.histograms import Histograms
 from ditras_spark.evaluation.measures import MEASURES
 
-_STATISTICS = {"location_frequency": "time at the top location", "trips_per_hour": "busiest hour"}
+_STATISTICS = {"location_frequency": "time at rank 1", "trips_per_hour": "before 06:00"}
 
 
 def rounded(value: float) -> str:
@@ -32,5 +32,5 @@ def statistic(histograms: Histograms, measure: str) -> str:
     if measure == "location_frequency":
         return percent(masses(histograms[measure])[0])
     if measure == "trips_per_hour":
-        return f"{histograms[measure].argmax():02}:00"
+        return percent(masses(histograms[measure])[:6].sum())
     return f"{rounded(mean)} {MEASURES[measure].unit}".strip()

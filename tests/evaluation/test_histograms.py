@@ -6,11 +6,14 @@ import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
 
+from ditras_spark.base.frames import to_pandas
 from ditras_spark.evaluation.distances import masses
 from ditras_spark.evaluation.halves import split_users
 from ditras_spark.evaluation.histograms import measure, measure_halves
 from ditras_spark.evaluation.measures import MEASURES
 from ditras_spark.evaluation.pieces import whole_users
+from ditras_spark.generation.distributed import generate
+from ditras_spark.learning.learner import learn
 from tests.builders import dataset_from_table, dataset_of, letter_locations
 from tests.evaluation.naive import naive_counts, naive_values, random_stays
 
@@ -64,9 +67,19 @@ def test_totals(by_hand):
     assert list(by_hand.tally["location_users"]) == [2, 1, 1, 1]
 
 
-def test_equals_naive_pandas(measured):
+def test_equals_naive_pandas_with_gaps_and_many_places(measured):
     values = naive_values(*random_stays(seed=1), slot_minutes=30)
     assert max(values["locations_per_user"]) > 50
+    assert_equals_naive(measured, values)
+
+
+def test_equals_naive_pandas_on_generated_agents(spark, wanderers):
+    agents = generate(spark, learn(wanderers), agents=20, start="2025-03-29T10:30", duration="4d")
+    values = naive_values(to_pandas(agents.stays), agents.locations, slot_minutes=30)
+    assert_equals_naive(measure(agents), values)
+
+
+def assert_equals_naive(measured, values):
     for name, definition in MEASURES.items():
         expected = naive_counts(name, values[name], definition.bins.lower_edges)
         np.testing.assert_allclose(masses(measured[name]), masses(expected), atol=1e-6)

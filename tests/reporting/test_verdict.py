@@ -24,6 +24,11 @@ def test_the_verdict_names_the_largest_differences():
     )
 
 
+def test_equal_means_are_not_offered_as_a_difference():
+    verdict = verdict_on(evaluation_of(measured(["AC", "AC"]), {"x": ["AB", "AD"]}))
+    assert "trip distance (in shape, not in mean)" in verdict.explanation
+
+
 def test_the_terminal_marks_the_best_cells_and_shows_no_control_character():
     evaluation = evaluation_of(measured([COMMUTE]), {"a\x1b[2J": ["AH"], "b": [COMMUTE]})
     poor, good, floor = summary_lines(evaluation)[3:6]

@@ -1,0 +1,34 @@
+import json
+
+import pandas as pd
+import pytest
+
+from ditras_spark.storage.datasets import write_dataset
+from tests.builders import dataset_of
+
+
+def test_too_few_users_is_unusable_data(ditras, spark, tmp_path):
+    write_dataset(dataset_of(spark, ["AAB"]), tmp_path / "alone")
+    finished = ditras("compare", "--real", tmp_path / "alone", "--out", tmp_path / "out", code=3)
+    assert "alone has too few users (1)" in finished.err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_the_papers_findings_on_phone_locations(ditras, shared_data, tmp_path):
+    real, out = tmp_path / "real", tmp_path / "report"
+    events, cells = shared_data / "yjmob_events.csv.gz", shared_data / "yjmob_cells.csv.gz"
+    ditras("prepare", "--events", events, "--locations", cells, "--out", real)
+    finished = ditras("compare", "--real", real, "--out", out)
+
+    metrics = json.loads((out / "metrics.json").read_text())
+    rows = {name: one["distances"]["jensen_shannon"] for name, one in metrics["synthetic"].items()}
+    table = pd.DataFrame(rows).T
+    paper = table.drop("calibrated")
+    assert (len(paper), metrics["held_out"], metrics["warnings"]) == (9, True, [])
+    assert paper["mean"].idxmin() == paper["radius_of_gyration"].idxmin() == "d-EPR + MD"
+    hourly = paper["trips_per_hour"]
+    assert sorted(hourly.index[hourly < 0.01]) == ["LATP + MD", "SWIM + MD", "d-EPR + MD"]
+    assert metrics["best"] == "calibrated"
+    assert all(name in finished.out for name in table.index)
+    assert "held-out users of <b>real</b>" in (out / "report.html").read_text()

@@ -1,0 +1,66 @@
+from dataclasses import replace
+
+import pytest
+
+from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.evaluation.experiment import compare
+from ditras_spark.evaluation.halves import split_users
+from tests.builders import dataset_of, letter_locations
+
+
+def commuter(work, days):
+    return ("A" * 8 + work * 9 + "A" * 7) * days
+
+
+@pytest.fixture(scope="module")
+def town(spark):
+    """Only the users that seed 1 holds out ever go to Z."""
+    numbered = dataset_of(spark, ["A"] * 40)
+    held_out = {row.user_id for row in split_users(numbered, seed=1)[1].stays.collect()}
+    traces = [
+        commuter("Z" if user in held_out else "BCD"[user % 3], days=2 + user % 4)
+        for user in range(40)
+    ]
+    dataset = dataset_of(spark, traces, locations=letter_locations("ABCDZ"))
+    return replace(dataset, details={"relevance_source": "records"}), held_out
+
+
+@pytest.fixture(scope="module")
+def comparison(town):
+    return compare(town[0], calibrate=False, seed=1)
+
+
+@pytest.mark.slow
+def test_nine_models_are_watched_like_the_held_out_half(town, comparison):
+    real = comparison.real.histograms
+    assert len(comparison.synthetic) == 9
+    assert (real.users, comparison.held_out) == (len(town[1]), True)
+    for dataset in comparison.synthetic.values():
+        assert dataset.histograms.users == real.users
+        assert dataset.histograms.watched_hours_per_user == real.watched_hours_per_user
+
+
+@pytest.mark.slow
+def test_nothing_of_the_held_out_half_reaches_the_model(town, comparison):
+    model = comparison.model
+    assert model.classes[0].users == 40 - len(town[1])
+    assert model.locations.set_index("location_id").loc["Z", "relevance"] == 0
+    assert comparison.synthetic["d-EPR + MD"].histograms.tally["location_visits"][-1] == 0
+    assert comparison.table().loc["noise floor", "trip_distance"] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_each_name_has_its_own_generators(comparison):
+    means = {name: one.histograms.mean("stay_time") for name, one in comparison.synthetic.items()}
+    assert means["LATP + RD"] == 1 < means["LATP + WT"] < means["LATP + MD"]
+    assert comparison.synthetic["LATP + RD"].histograms.tally["location_visits"][-1] > 0
+
+
+def test_one_user_cannot_be_split(spark):
+    with pytest.raises(DataError, match=r"too few users \(1\)"):
+        compare(dataset_of(spark, ["AAB"]))
+
+
+def test_options_are_checked_before_any_work():
+    with pytest.raises(ConfigError, match="--period"):
+        compare(None, period="month")
