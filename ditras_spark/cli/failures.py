@@ -9,7 +9,7 @@ _JAVA_OR_PYTHON_CAUSE = re.compile(r"^(?:Caused by: |: )?([\w.]+(?:Error|Excepti
 _CURES = {
     "OutOfMemoryError": "Spark ran out of memory. Raise --driver-memory, or the executors' memory.",
     "No space left on device": "A disk is full. Free space at --out or at spark.local.dir.",
-    "No module named": "An executor lacks a package. Ship the environment: see docs/cluster.md.",
+    "No module named": "A package is missing. On a cluster, ship them all: see docs/cluster.md.",
     "No FileSystem for scheme": "Spark has no connector for this URI. Add its jar with --packages.",
 }
 

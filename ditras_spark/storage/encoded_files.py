@@ -69,7 +69,7 @@ def parquet_writer(sink: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
     return pq.ParquetWriter(
         sink,
         schema,
-        store_schema=False,
+        store_schema=bool(schema.metadata),
         write_batch_size=16_384,
         write_statistics=[name for name in ("user_id", "start_time") if name in schema.names],
     )
