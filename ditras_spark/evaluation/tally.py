@@ -82,7 +82,7 @@ def tally(stays: StayArrays, ground: Ground, clock: Clock) -> Tally:
     hours = slots * (clock.slot_minutes / 60)
     watched_slots = np.bincount(user, slots)
     places = _places(user, stays.location, slots, watched_slots)
-    arrivals = _arrivals(stays)
+    arrivals = arrivals_of(stays)
     hour_of_day = stays.start_slot[arrivals] * clock.slot_minutes // 60 % 24
     locations = ground.points.shape[1]
     return {
@@ -135,7 +135,7 @@ def _places(user: Counts, location: Counts, slots: Counts, watched_slots: Counts
     return _Places(user[examples], location[examples], share)
 
 
-def _arrivals(stays: StayArrays) -> Counts:
+def arrivals_of(stays: StayArrays) -> Counts:
     """The stays that a trip leads to."""
     unbroken = (stays.user[1:] == stays.user[:-1]) & (stays.start_slot[1:] == stays.end_slot[:-1])
     return np.flatnonzero(unbroken & (stays.location[1:] != stays.location[:-1])) + 1

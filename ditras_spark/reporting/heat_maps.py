@@ -30,11 +30,10 @@ class HeatMap:
 def rhythm_maps(real: Measured, synthetic: Measured) -> list[HeatMap]:
     """The share of trips by hour and by the length of the stay that follows, on one scale."""
     slot_minutes = min(real.slot_minutes, synthetic.slot_minutes)
-    titles = (f"Real: {real.name}", f"Synthetic: {synthetic.name}")
     grids = [_trips_by_length_and_hour(dataset) for dataset in (real, synthetic)]
     return [
         HeatMap(title, _by_length(grid, slot_minutes), _HOURS_OF_DAY, float(np.max(grids)))
-        for title, grid in zip(titles, grids, strict=True)
+        for title, grid in zip(("Real", "Synthetic"), grids, strict=True)
     ]
 
 

@@ -50,7 +50,7 @@ def visit_maps(real: Measured, synthetic: Measured) -> VisitMaps | None:
     others = _shares(synthetic, 1 if synthetic.synthetic else LEAST_USERS) if same_axes else None
     table = shown.to_frame("real")
     table["synthetic"] = 0.0 if others is None else others.reindex(shown.index, fill_value=0.0)
-    metres = _projected_m(shown.index.to_frame())
+    metres = projected_m(shown.index.to_frame())
     span_m = max(np.ptp(metres, axis=0).max(), _LEAST_SPAN_M)
     zoom = (SIDE - 2 * _MARGIN) / span_m
     height = int(max(np.ptp(metres[:, 1]) * zoom + 2 * _MARGIN, SIDE / 3))
@@ -58,7 +58,7 @@ def visit_maps(real: Measured, synthetic: Measured) -> VisitMaps | None:
     table[["x", "y"]] = (metres - middle) * [zoom, -zoom] + [SIDE / 2, height / 2]
     cells = _merged_into_cells(table)
     other = _visit_map(cells, "synthetic") if cells["synthetic"].any() else None
-    scale_m = _round_length(span_m / 4)
+    scale_m = round_length(span_m / 4)
     return VisitMaps(_visit_map(cells, "real"), other, height, scale_m / 1000, scale_m * zoom)
 
 
@@ -70,7 +70,7 @@ def _shares(dataset: Measured, least_users: int) -> pd.Series:
     return common.groupby(list(axes_of(located.columns)))["share"].sum()
 
 
-def _projected_m(coordinates: pd.DataFrame) -> Floats:
+def projected_m(coordinates: pd.DataFrame) -> Floats:
     """Metres east and north, true at the middle latitude, on either side of the date line."""
     if axes_of(coordinates.columns) == PLANE:
         return coordinates[["x", "y"]].to_numpy(np.float64)
@@ -99,6 +99,7 @@ def _visit_map(cells: pd.DataFrame, column: str) -> VisitMap:
     return VisitMap(dots, float(visited[column].sum()))
 
 
-def _round_length(most_m: float) -> float:
+def round_length(most_m: float) -> float:
+    """The longest scale bar of 1, 2 or 5 times a power of ten that fits."""
     decade = 10.0 ** np.floor(np.log10(most_m))
     return float(max(step * decade for step in (1, 2, 5) if step * decade <= most_m))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ditras_spark.evaluation.measures import MEASURES
 from ditras_spark.evaluation.results import FLOOR_ROW, MEAN, Evaluation
 from ditras_spark.reporting.verdict import verdict_on
-from ditras_spark.reporting.wording import statistic
+from ditras_spark.reporting.wording import statistic, statistic_name
 
 _CAPTION = "Jensen-Shannon divergence from the real data, in bits: 0 is equal, 1 is disjoint."
 
@@ -19,7 +19,7 @@ def summary_lines(evaluation: Evaluation) -> list[str]:
         "",
         *_aligned(rows),
         "",
-        f"{verdict.name} {verdict.finding}. {verdict.explanation}",
+        f"{verdict.subject} {verdict.finding}. {verdict.explanation}",
     ]
     # A folder's name may hold control characters, which a terminal would obey.
     return ["".join(c if c.isprintable() else "?" for c in line) for line in lines]
@@ -43,12 +43,14 @@ def _marked(row: Mapping[str, float], least: Mapping[str, float]) -> list[str]:
 def _row_per_measure(evaluation: Evaluation) -> list[list[str]]:
     floor = evaluation.floor["jensen_shannon"] if evaluation.floor else {}
     both = (evaluation.real.histograms, evaluation.synthetic[evaluation.best].histograms)
-    rows = [["", "divergence", FLOOR_ROW, "real", "synthetic"]]
+    rows = [["", "divergence", FLOOR_ROW, "", "real", "synthetic"]]
     for key, bits in evaluation.scores[evaluation.best]["jensen_shannon"].items():
-        title = MEASURES[key].title if key in MEASURES else "Mean"
-        figures = [statistic(one, key) if key in MEASURES else "" for one in both]
+        title, figures = "Mean", [""] * 3
+        if key in MEASURES:
+            title = MEASURES[key].title
+            figures = [f"{statistic_name(key)}:", *(statistic(one, key) for one in both)]
         rows.append([title, f"{bits:.4f}", f"{floor[key]:.4f}" if floor else "-", *figures])
-    return [[row[0], *(f"  {cell}" for cell in row[1:])] for row in rows]
+    return [[row[0], *(f" {cell}" for cell in row[1:])] for row in rows]
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

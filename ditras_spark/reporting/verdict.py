@@ -24,9 +24,9 @@ _HEADLINES = {
 
 @dataclass(frozen=True)
 class Verdict:
-    """On the best synthetic dataset. `finding` completes a sentence that starts with its name."""
+    """On the best synthetic dataset. `subject` and `finding` make a sentence."""
 
-    name: str
+    subject: str
     finding: str
     explanation: str
 
@@ -60,7 +60,8 @@ def verdict_on(evaluation: Evaluation) -> Verdict:
         f"It is close or within noise on {len(MEASURES) - len(misses)} of the 9 measures.",
         _largest_misses(evaluation, misses),
     ]
-    return Verdict(name, finding, " ".join(filter(None, sentences)))
+    subject = name if rivals > 1 else "The synthetic data"
+    return Verdict(subject, finding, " ".join(filter(None, sentences)))
 
 
 def _largest_misses(evaluation: Evaluation, misses: list[str]) -> str:

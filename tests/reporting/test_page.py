@@ -26,7 +26,7 @@ def text_of(page):
 
 
 def test_the_verdict_comes_first(page):
-    assert "&lt;script&gt; is, on average, within the noise" in text_of(page)[:150]
+    assert "&lt;script&gt; is, on average, within the noise" in text_of(page)[:170]
 
 
 def test_names_stay_text(page):

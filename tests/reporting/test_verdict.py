@@ -39,7 +39,7 @@ def test_the_terminal_marks_the_best_cells_and_shows_no_control_character():
 
 def test_one_dataset_gets_a_line_a_measure():
     lines = summary_lines(evaluation_of(measured([COMMUTE]), {"x": [COMMUTE.replace("C", "H")]}))
-    assert " ".join(lines[3].split()) == "Trip distance 1.0000 0.0000 2 km 7 km"
+    assert " ".join(lines[3].split()) == "Trip distance 1.0000 0.0000 mean: 2 km 7 km"
     assert lines[12].split() == ["Mean", "0.2222", "0.0000"]
 
 
