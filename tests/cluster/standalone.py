@@ -1,6 +1,7 @@
 """A standalone master with two workers on loopback, from the pip install of Spark."""
 
 import os
+import re
 import socket
 import subprocess
 import time
@@ -110,11 +111,22 @@ class Standalone:
         return self._log(job)
 
     def _kill_a_busy_executor(self, job, stage):
-        """Kills one once it has finished a task of that stage, so that results are lost with it."""
+        """Kills the first to finish a task of that stage, so that results are lost with it."""
         wait_until(lambda: f"{stage} ..." in self._log(job), f"{stage} begins")
-        first_worker = psutil.Process(self.processes[1].pid)
-        (executor,) = wait_until(first_worker.children, "an executor runs")
-        log = Path(executor.cwd(), "stderr")
-        finished = log.read_text().count("Finished task")
-        wait_until(lambda: log.read_text().count("Finished task") > finished, "a task is done")
-        executor.kill()
+        application = re.search(r"app-\d{14}-\d+", self._log(job))[0]
+        before = {own: finished_tasks(own) for own in self._executors(application)}
+        wait_until(
+            lambda: [own for own, tasks in before.items() if finished_tasks(own) > tasks],
+            "a task is done",
+        )[0].kill()
+
+    def _executors(self, application):
+        for worker in self.processes[1:3]:
+            for child in psutil.Process(worker.pid).children():
+                with suppress(psutil.NoSuchProcess):
+                    if application in child.cmdline():
+                        yield child
+
+
+def finished_tasks(executor):
+    return Path(executor.cwd(), "stderr").read_text().count("Finished task")

@@ -1,5 +1,3 @@
-import tarfile
-
 import pytest
 
 from ditras_spark.commands.evaluate import mean_divergences
@@ -17,8 +15,7 @@ def inputs(town):
 
 
 def test_the_archive_has_numba_and_no_pyspark(cluster):
-    with tarfile.open(cluster.archive) as archive:
-        packages = {name.split("/")[1] for name in archive.getnames() if name.startswith("lib/")}
+    packages = {path.name for path in (cluster.folder / "driver/lib").iterdir()}
     assert {"numba", "ditras_spark"} <= packages
     assert "pyspark" not in packages
 

@@ -1,0 +1,53 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+
+from ditras_spark.cli.invocation import parse_invocation
+from ditras_spark.cli.main import main
+from tests.small_town import ROOT, write_town
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.fixture(scope="module")
+def demo_folder(tmp_path_factory, spark):
+    """A smaller town in the demo's layout, made with the manual's config."""
+    folder = tmp_path_factory.mktemp("manual")
+    write_town(folder / "town", people=10, days=3)
+    (folder / "job.toml").write_text(blocks(ROOT / "docs/running.md", "toml")[0])
+    inputs = ["--events", f"{folder}/town/calls.csv", "--locations", f"{folder}/town/towers.csv"]
+    assert (
+        main(["run", "--config", f"{folder}/job.toml", *inputs, "--out", f"{folder}/ditras-demo"])
+        == 0
+    )
+    (folder / "ditras-demo/input").mkdir()
+    for name in ("calls.csv", "towers.csv"):
+        (folder / "town" / name).rename(folder / f"ditras-demo/input/synthetic_{name}")
+    return folder
+
+
+@pytest.mark.parametrize("name", ["docs/python.md", "docs/generators.md"])
+def test_python_examples_run(demo_folder, monkeypatch, name):
+    monkeypatch.chdir(demo_folder)
+    examples = blocks(ROOT / name, "python")
+    assert examples
+    for example in examples:
+        exec(example, {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_command_lines_parse_and_links_lead_somewhere(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if words and words[0] in ("ditras", "scripts/ditras") and "--help" not in words:
+            parse_invocation(words[1], words[2:])
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
