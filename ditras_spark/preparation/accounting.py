@@ -12,6 +12,7 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.frames import to_pandas
 from ditras_spark.preparation import reasons
 from ditras_spark.reading.limits import MOST_LOCATIONS
+from ditras_spark.reading.location_tables import INTEGER_PATTERN
 
 USED = ""
 
@@ -26,12 +27,37 @@ class Tally:
     def used(self) -> pd.DataFrame:
         return self.table[self.table["reason"] == USED]
 
+    @property
+    def has_integer_users(self) -> bool:
+        """Whether user ids that came as text are all plain integers."""
+        return "text_users" in self.table and not self.used["text_users"].any()
+
     def by_reason(self, measure: str = "rows") -> Counter[str]:
         totals = self.table.groupby("reason")[measure].sum()
         return Counter({reason: int(total) for reason, total in totals.items()})
 
 
-def tally(frame: DataFrame, measures: dict[str, Column]) -> Tally:
+def tally_records(records: DataFrame, user_may_be_integer: bool, needs_period: bool) -> Tally:
+    measures = {"rows": F.count(F.lit(1))}
+    if user_may_be_integer:
+        measures["text_users"] = F.count_if(~F.col("user_id").rlike(rf"\A{INTEGER_PATTERN}\z"))
+    if needs_period:
+        last_s = F.col("wall_s")
+        if "end_wall_s" in records.columns:
+            last_s = F.greatest(last_s, F.col("end_wall_s") - 1)
+        measures |= {"first_s": F.min("wall_s"), "last_s": F.max(last_s)}
+    return _tally(records, measures)
+
+
+def tally_visits(visits: DataFrame) -> Tally:
+    """A visit is a record or a stop, and stands for its `rows` of the input."""
+    measures = {"rows": F.sum("rows"), "visits": F.count(F.lit(1))}
+    if "stands_for_user" in visits.columns:
+        measures["users"] = F.count_if("stands_for_user")
+    return _tally(visits, measures)
+
+
+def _tally(frame: DataFrame, measures: dict[str, Column]) -> Tally:
     """One pass, whose result is as large as the territory."""
     place = F.coalesce("place", F.lit(-1)) if "place" in frame.columns else F.lit(-1).cast("long")
     groups = frame.groupBy("reason", place.alias("place"))

@@ -81,10 +81,11 @@ class Diagnosis:
         if account.read == 0:
             raise DataError(f"{self.source} is empty: it holds no records.")
         if reasons.NO_ZONE in account.dropped:
+            example = self._example(reasons.NO_ZONE)
             raise DataError(
-                f"{self.source} has times in UTC or with an offset ({self._example(reasons.NO_ZONE)}"
-                "), but routines follow the local clock. Add the zone where the people live, as "
-                "in --timezone Europe/Rome; --timezone UTC keeps the times as UTC shows them."
+                f"{self.source} has times in UTC or with an offset ({example}), but routines "
+                "follow the local clock. Add the zone where the people live, as in "
+                "--timezone Europe/Rome; --timezone UTC keeps the times as UTC shows them."
             )
         if account.bad_share > max_bad_share:
             headline = (

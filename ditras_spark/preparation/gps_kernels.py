@@ -72,7 +72,7 @@ def mark_clusters(
     max_gap_s: int,
     starts: Marks,
 ) -> None:
-    """Marks each fix that lies too far from the centre of the fixes before it, or too long after."""
+    """Marks each fix that lies too far from the centre of those before it, or too long after."""
     x = y = z = 0.0
     size = 0
     for fix in range(len(times)):

@@ -111,6 +111,10 @@ class PrepareOptions(LocationOptions):
         return None if self.max_gap == NO_GAP_LIMIT else parse_minutes(self.max_gap) * 60
 
     @property
+    def max_gap_slots(self) -> int | None:
+        return None if self.max_gap_s is None else self.max_gap_s // self.clock.slot_seconds
+
+    @property
     def has_filters(self) -> bool:
         rates = self.min_records_per_hour or self.min_trips_per_day
         return bool(self.rare_location_share or self.min_locations or rates)

@@ -22,6 +22,7 @@ from ditras_spark.preparation import reasons
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.preparation.roles import Roles, time_value
 from ditras_spark.preparation.window import clipped, is_outside
+from ditras_spark.reading.encodings import REPLACEMENT_CHARACTER
 from ditras_spark.reading.location_tables import ID_JOINER
 from ditras_spark.reading.record_table import (
     FILE,
@@ -36,7 +37,6 @@ MOST_PLANE_M = 1e8
 
 # What exports write for an empty cell. Taken as a name, it would merge strangers into one user.
 _NO_USER = ("NULL", "null", "\\N", "NA", "N/A", "#N/A", "NaN", "nan", "None")
-_REPLACEMENT_CHARACTER = "\ufffd"
 
 
 def parse_records(records: RecordTable, roles: Roles, options: PrepareOptions) -> DataFrame:
@@ -149,7 +149,7 @@ def _reason(frame: DataFrame, roles: Roles, options: PrepareOptions) -> Column:
         .when(F.col("user_id").isNull(), reasons.NO_USER)
     )
     for name in texts:
-        reason = reason.when(F.col(name).contains(_REPLACEMENT_CHARACTER), reasons.UNDECODABLE)
+        reason = reason.when(F.col(name).contains(REPLACEMENT_CHARACTER), reasons.UNDECODABLE)
     if roles.end:
         reason = reason.when(F.col("end_instant_s") < F.col("instant_s"), reasons.BACKWARDS)
     if roles.axes is None:

@@ -68,7 +68,7 @@ def find_roles(records: RecordTable, locations: Locations | None, options: Prepa
     is_stays = holds_stays(records, options)
     start_role = columns.START if is_stays and header.find(columns.START) else columns.TIME
     time, sample = _time(frame, header, (start_role, columns.DATE), options.time_col)
-    end, end_sample = [], list[str]()
+    end, end_sample = list[str](), list[str]()
     if is_stays:
         end, end_sample = _time(frame, header, (columns.END, columns.END_DATE), options.end_col)
     location, found = _place(header, locations, options)

@@ -25,7 +25,7 @@ def stays_in_slots(sightings: DataFrame, max_gap_slots: int | None) -> DataFrame
     next_start, last_seen = F.lead("slot").over(in_order), F.lead("seen_before").over(in_order)
     end = (
         F.when(next_start.isNull(), F.col("seen_last") + 1)
-        .when(_is_split(last_seen, next_start, max_gap_slots), last_seen + 1)
+        .when(is_split(last_seen, next_start, max_gap_slots), last_seen + 1)
         .otherwise(next_start)
     )
     return starts.select(
@@ -60,8 +60,8 @@ def _stay_starts(weighted: DataFrame, max_gap_slots: int | None) -> DataFrame:
     )
     slot, seen_before = F.col("slot"), F.col("seen_before")
     moved = (slot > seen_before) & (F.col("place") != F.col("place_before"))
-    return marked.where(seen_before.isNull() | moved | _is_split(seen_before, slot, max_gap_slots))
+    return marked.where(seen_before.isNull() | moved | is_split(seen_before, slot, max_gap_slots))
 
 
-def _is_split(seen: Column, next_seen: Column, max_gap_slots: int | None) -> Column:
+def is_split(seen: Column, next_seen: Column, max_gap_slots: int | None) -> Column:
     return F.lit(False) if max_gap_slots is None else next_seen - seen - 1 > max_gap_slots

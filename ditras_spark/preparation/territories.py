@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.functions import pandas_udf
 from pyspark.sql.types import LongType
 
 from ditras_spark.base.frames import to_spark
@@ -84,7 +85,7 @@ def with_found_place(records: DataFrame, finder: Finder) -> DataFrame:
             yield pd.Series(pd.arrays.IntegerArray(places, places == NOWHERE))
 
     # Marked so that Spark calls it once, and does not copy it into the filters that follow.
-    place = F.pandas_udf(find, LongType()).asNondeterministic()  # type: ignore[call-overload]
+    place = pandas_udf(find, LongType()).asNondeterministic()  # type: ignore[call-overload]
     return records.withColumn("place", place(if_usable("first"), F.col("second")))
 
 

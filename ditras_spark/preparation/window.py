@@ -15,7 +15,9 @@ _SECOND = timedelta(seconds=1)
 
 def window_s(options: PrepareOptions) -> tuple[int | None, int | None]:
     """Its two ends as wall-clock seconds."""
-    start, end = (t and (t - EPOCH) // _SECOND for t in (options.from_time, options.to_time))
+    start, end = (
+        (t - EPOCH) // _SECOND if t else None for t in (options.from_time, options.to_time)
+    )
     return start, end
 
 

@@ -1,9 +1,12 @@
 """The encoding of a text file."""
 
 import codecs
+import re
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
+
+REPLACEMENT_CHARACTER = "\ufffd"
 
 # UTF-32's little-endian mark starts like UTF-16's, so it comes first.
 _MARKS = {
@@ -14,7 +17,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _WESTERN = "cp1252"
-_OTHER_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_NON_LATIN = ["cp1251", "cp1253", "cp1255", "cp1256"]
 _EVIDENCE_BYTES = 2**16
 
 
@@ -40,27 +43,26 @@ def detect_encoding(content: bytes, source: str, stated: str | None = None) -> s
 def decode(content: bytes, encoding: str, source: str) -> str:
     """`content` as text. It may have been cut in the middle of a character."""
     text = codecs.getincrementaldecoder(encoding)("replace").decode(content)
-    if "\0" in text[:4096].rstrip("\0"):
+    if re.search(r"[\x02-\x08].*\0|\0.*[\x02-\x08]", text[:512], re.DOTALL):
         raise DataError(f"{source} is not a table: give CSV, TSV, JSON Lines, Parquet or ORC.")
-    return text.removeprefix("\ufeff").rstrip("\x1a\0")
+    return text.removeprefix("\ufeff").rstrip("\x1a").replace("\0", "")
 
 
 def _is_utf8(content: bytes) -> bool:
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(content)
-    except UnicodeDecodeError:
-        return False
-    return True
+    """Also with a stray byte, which spoils its own row but should not spoil all the others."""
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(content)
+    strays = text.count(REPLACEMENT_CHARACTER)
+    accented = len(text) - len(text.encode("ascii", "ignore")) - strays
+    return strays <= accented / 3
 
 
 def _code_page(content: bytes) -> str:
-    """The Western code page, unless another makes clearly better sense of the text."""
+    """The Western one, unless whole words lie outside ASCII: a few accents prove nothing."""
     from charset_normalizer import from_bytes
 
-    words = [word for word in content.replace(b",", b" ").split() if not word.isascii()]
-    evidence = b" ".join(words)[:_EVIDENCE_BYTES]
-    matches = from_bytes(evidence, cp_isolation=[_WESTERN, *_OTHER_CODE_PAGES])
-    best = matches.best()
-    if best is None or any(_WESTERN in match.could_be_from_charset for match in matches):
+    runs = re.findall(rb"[\x80-\xff]+", content)
+    words = [run for run in runs if len(run) > 2]
+    if len(words) <= len(runs) / 2:
         return _WESTERN
-    return best.encoding
+    best = from_bytes(b" ".join(words)[:_EVIDENCE_BYTES], cp_isolation=_NON_LATIN).best()
+    return best.encoding if best else _WESTERN

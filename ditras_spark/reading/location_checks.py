@@ -5,6 +5,7 @@ import pandas as pd
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE, axes_of
+from ditras_spark.reading.encodings import REPLACEMENT_CHARACTER
 from ditras_spark.reading.limits import MOST_LOCATIONS
 
 
@@ -30,6 +31,11 @@ def check_numbers(numbers: pd.Series, typed: pd.Series, ids: pd.Series, source: 
 
 def check_values(table: pd.DataFrame, source: str) -> None:
     ids = table["location_id"]
+    if ids.dtype == object and (garbled := ids.str.contains(REPLACEMENT_CHARACTER)).any():
+        raise DataError(
+            f"{source}: the id of {_first(ids, garbled)} is not in the file's encoding. Type it "
+            "again, or set --encoding."
+        )
     if axes_of(table.columns) != PLANE:
         _check_degrees(table, source)
     for name in table.columns.intersection(["relevance", "home_weight"]):
@@ -54,7 +60,7 @@ def _check_degrees(table: pd.DataFrame, source: str) -> None:
         return
     cure = (
         "Latitude and longitude look swapped: exchange them with --lat-col and --lon-col."
-        if (lon[wrong] <= 90).all() and (lat[wrong] <= 180).all()
+        if (lon <= 90).all() and (lat <= 180).all()
         else "Give WGS84 degrees, or metres in columns x and y, or a map that declares its CRS."
     )
     first = table[wrong].iloc[0]

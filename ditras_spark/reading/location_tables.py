@@ -63,7 +63,8 @@ def checked_locations(raw: RawLocations, options: LocationOptions) -> Locations:
     ids = _ids(given[id_columns], raw)
     table = pd.DataFrame({"location_id": ids} | _numbers(typed, ids, raw.source))
     if "x" in table and not (shapes or options.x_col or options.y_col):
-        check_metres(*(table[axis].rename(typed[axis].name) for axis in PLANE), raw.source)
+        x, y = (table[axis].rename(typed[axis].name) for axis in PLANE)
+        check_metres(x, y, raw.source)
     table = table.drop_duplicates().sort_values("location_id", kind="stable")
     check_values(table, raw.source)
     has_extent = shapes is not None and are_polygons(shapes)

@@ -80,13 +80,11 @@ def _parsed_text(frame: DataFrame, text: Column, form: TimeForm) -> DataFrame:
     frame = frame.withColumns(
         {
             "_unix": F.when(is_unix, F.replace(text, F.lit(","), F.lit("."))),
-            "_iso": F.when(~is_plain & ~is_unix, _with_iso_date(text, form)),
+            "_other": F.when(~is_plain & ~is_unix, _clock_and_offset_of(text, form)),
         }
     )
-    fields = F.regexp_replace("_iso", _ISO, "|$1|$2|$3|$4|$5|$6|$7|$8|$9")
-    frame = frame.withColumn("_parts", F.split(F.upper(fields), r"\|"))
-    clock, offset = _clock_and_offset(F.col("_parts"))
-    frame = frame.withColumn("_clock", F.when(is_plain, text).otherwise(clock))
+    offset = F.col("_other.offset_s")
+    frame = frame.withColumn("_clock", F.when(is_plain, text).otherwise(F.col("_other.clock")))
     return frame.withColumns(
         {
             "stated_s": F.coalesce(
@@ -98,7 +96,14 @@ def _parsed_text(frame: DataFrame, text: Column, form: TimeForm) -> DataFrame:
             ),
             "offset_s": F.when(F.col("_unix").isNotNull(), 0).otherwise(offset),
         }
-    ).drop("_text", "_unix", "_iso", "_parts", "_clock")
+    ).drop("_text", "_unix", "_other", "_clock")
+
+
+def _clock_and_offset_of(text: Column, form: TimeForm) -> Column:
+    """Inside `zip_with`, Spark does not inline all this into one method too large to compile."""
+    fields = F.regexp_replace(_with_iso_date(text, form), _ISO, "|$1|$2|$3|$4|$5|$6|$7|$8|$9")
+    parts = F.array(F.split(F.upper(fields), r"\|"))
+    return F.zip_with(parts, F.array(F.lit(0)), lambda groups, _: _clock_and_offset(groups))[0]
 
 
 def _has_at(text: Column, marks: dict[int, str]) -> Column:
@@ -138,8 +143,8 @@ def _from_month_name(text: Column) -> Column:
     return text
 
 
-def _clock_and_offset(parts: Column) -> tuple[Column, Column]:
-    """From the groups of `_ISO`. Both are null for text that did not match it."""
+def _clock_and_offset(parts: Column) -> Column:
+    """From the groups of `_ISO`. Null for text that did not match it."""
     _, day, hour, minute, second, half, zone, sign, hours, minutes = (
         F.get(parts, index) for index in range(10)
     )
@@ -154,7 +159,8 @@ def _clock_and_offset(parts: Column) -> tuple[Column, Column]:
     time = [hour_of_day.cast("string"), F.lit(":"), F.lpad(minute, 2, "0"), F.lit(":")]
     clock = F.concat(day, F.lit(" "), *time, F.lpad(second, 2, "0"))
     lead_s = (number(hours) * 3600 + number(minutes) * 60) * F.when(sign == "-", -1).otherwise(1)
-    return F.when(matched, clock), F.when(matched & ((zone != "") | (sign != "")), lead_s)
+    offset_s = F.when((zone != "") | (sign != ""), lead_s)
+    return F.when(matched, F.struct(clock.alias("clock"), offset_s.alias("offset_s")))
 
 
 def to_instant_s(wall_s: Column, zone: str) -> Column:
