@@ -1,0 +1,1 @@
+"""What trajectories are for (section 7): flows, contacts, anomalies and other tools."""

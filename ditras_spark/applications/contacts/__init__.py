@@ -1,0 +1,1 @@
+"""Who shares a location with whom, and when."""

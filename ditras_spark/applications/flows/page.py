@@ -1,0 +1,101 @@
+"""`map.html`: where trips were gained and lost. It draws only counts that are not hidden."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from ditras_spark.applications.flows.change import Overlap
+from ditras_spark.applications.flows.counting import FLOW_IDS, PRESENCE_IDS
+from ditras_spark.base.frames import to_pandas
+from ditras_spark.base.geometry import axes_of
+from ditras_spark.base.version import PRODUCT, VERSION
+from ditras_spark.reporting import wording
+from ditras_spark.reporting.maps import SIDE, projected_m, round_length
+
+_MOST_DOTS, _MOST_LINES, _TABLE_ROWS = 3000, 150, 10
+_MARGIN = 24
+_WIDEST_DOT, _WIDEST_LINE = 32, 7
+_LEAST_SPAN_M = 1000.0
+
+
+def render_map(
+    flow_change: DataFrame,
+    presence_change: DataFrame,
+    territories: Sequence[pd.DataFrame],
+    overlap: Overlap,
+    names: Sequence[str],
+) -> str:
+    dots = _largest(presence_change, PRESENCE_IDS, "arrivals", _MOST_DOTS)
+    lines = _largest(flow_change, FLOW_IDS, "trips", _MOST_LINES)
+    facts = {
+        "product": f"{PRODUCT} {VERSION}",
+        "names": names,
+        "overlap": overlap,
+        "locations": dots.head(_TABLE_ROWS).to_dict("records"),
+        "flows": lines.head(_TABLE_ROWS).to_dict("records"),
+        "map": _drawing(dots, lines, territories) if len(dots) + len(lines) else None,
+    }
+    return _environment().get_template("map.html.j2").render(facts)
+
+
+def _environment() -> Environment:
+    loaders = [PackageLoader(__package__), PackageLoader("ditras_spark.reporting")]
+    environment = Environment(
+        loader=ChoiceLoader(loaders),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    formats = {"count": "{:,}".format, "signed": "{:+,}".format, "rounded": wording.rounded}
+    environment.filters |= formats
+    return environment
+
+
+def _largest(changes: DataFrame, ids: Sequence[str], count: str, most: int) -> pd.DataFrame:
+    """The greatest changes of `count`, all times together, with the ids as text."""
+    known = changes.where(F.col(f"{count}_change").isNotNull())
+    sums = [F.sum(f"{count}_{part}").alias(part) for part in ("before", "after", "change")]
+    totals = known.groupBy(*(F.col(name).cast("string").alias(name) for name in ids)).agg(*sums)
+    ranked = totals.where(F.col("change") != 0).orderBy(F.abs("change").desc(), *ids)
+    return to_pandas(ranked.limit(most))
+
+
+def _drawing(
+    dots: pd.DataFrame, lines: pd.DataFrame, territories: Sequence[pd.DataFrame]
+) -> dict[str, Any]:
+    drawn = pd.concat([dots["location_id"], lines["origin_id"], lines["destination_id"]]).unique()
+    coordinates = _coordinates(territories).loc[drawn]
+    metres = projected_m(coordinates)
+    span_m = max(np.ptp(metres, axis=0).max(), _LEAST_SPAN_M)
+    zoom = (SIDE - 2 * _MARGIN) / span_m
+    height = int(max(np.ptp(metres[:, 1]) * zoom + 2 * _MARGIN, SIDE / 3))
+    middle = (metres.max(axis=0) + metres.min(axis=0)) / 2
+    pixels = ((metres - middle) * [zoom, -zoom] + [SIDE / 2, height / 2]).round(1)
+    scale_m = round_length(span_m / 4)
+    return {
+        "width": SIDE,
+        "height": height,
+        "at": dict(zip(drawn, pixels.tolist(), strict=True)),
+        "dots": _sized(dots, _WIDEST_DOT, 0.5),
+        "lines": _sized(lines, _WIDEST_LINE, 1),
+        "scale_km": scale_m / 1000,
+        "scale_length": round(scale_m * zoom, 1),
+    }
+
+
+def _coordinates(territories: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """By id as text. Where both territories have an id, the later one places it."""
+    both = pd.concat([table.astype({"location_id": str}) for table in territories])
+    table = both.drop_duplicates("location_id", keep="last").set_index("location_id")
+    return table[list(axes_of(table.columns))]
+
+
+def _sized(changes: pd.DataFrame, widest: float, exponent: float) -> list[dict[Any, Any]]:
+    size = changes["change"].abs()
+    widths = (widest * (size / size.max()) ** exponent).clip(lower=0.4).round(1)
+    return changes.assign(width=widths).to_dict("records")

@@ -1,0 +1,1 @@
+"""What an output holds, and what follows from a diary."""

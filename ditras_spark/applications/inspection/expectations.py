@@ -1,0 +1,138 @@
+"""What follows from a diary without simulating it: the chain's distribution, slot by slot.
+
+The cost follows the transitions and the slots of the run. No matrix of states is built.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ditras_spark.applications.chains import SparseChain, class_shares, sparse_chain
+from ditras_spark.applications.options import ExpectationOptions
+from ditras_spark.base.model import Model
+from ditras_spark.base.units import MINUTES_PER_DAY
+from ditras_spark.calibration.habits import Habits
+from ditras_spark.evaluation.bins import Counts, Floats
+from ditras_spark.generation.compiled import inlined_kernel, kernel
+from ditras_spark.generation.options import GenerateOptions
+
+# The rows of chances, slot by slot, that `_walk` fills.
+_TYPICAL, _AWAY_ENDS, _LEAVES, _MOVES_ON, _COMES_BACK = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Expectations:
+    """Means over the agents of a run. With typical weeks, "home" is each slot's typical place.
+
+    Attributes:
+        at_home: the chance in each slot, by the slot's start.
+        stays: an agent's stays in the whole run.
+        trips_per_day: an agent's trips in 24 hours.
+        absence_hours: from leaving home to being back, or to the run's end; NaN if nobody leaves.
+        stay_away_hours: at one place that is not home; NaN if nobody leaves.
+    """
+
+    at_home: pd.Series
+    stays: float
+    trips_per_day: float
+    absence_hours: float
+    stay_away_hours: float
+
+
+def expectations(model: Model, **options: Any) -> Expectations:
+    """The exact expected values of `generate` with this model's diary.
+
+    Args:
+        options: `start` and `duration` of the run; 744 hours from a Monday's midnight by default.
+    """
+    checked, clock = ExpectationOptions.checked(options), model.clock
+    first_slot, slots = GenerateOptions(**checked.model_dump()).watched_slots(clock)
+    since_monday = first_slot + clock.monday_offset_slots + np.arange(slots)
+    typical, trips, absences, stays_away = _over_classes(model, since_monday)
+    hours_away = (1 - typical).sum() * model.slot_minutes / 60
+    starts = pd.date_range(checked.start, periods=slots, freq=f"{model.slot_minutes}min", unit="s")
+    return Expectations(
+        at_home=pd.Series(typical, starts),
+        stays=float(1 + trips.sum()),
+        trips_per_day=float(trips.sum() * MINUTES_PER_DAY / (slots * model.slot_minutes)),
+        absence_hours=float(hours_away / (absences.sum() or np.nan)),
+        stay_away_hours=float(hours_away / (stays_away.sum() or np.nan)),
+    )
+
+
+def _over_classes(model: Model, since_monday: Counts) -> Floats:
+    """Per slot, the chance of the typical place, a trip, leaving, and starting a stay away."""
+    chain, total = sparse_chain(model), np.zeros((4, len(since_monday)))
+    urges = _leaving_urges(model)
+    for class_id, share in enumerate(class_shares(model)):
+        chances = np.zeros((5, len(since_monday)))
+        _walk(chain, class_id, int(since_monday[0]), urges, np.zeros(len(urges)), chances)
+        week = np.array(model.classes[class_id].typical_week or (0,))
+        routine_moves = week[since_monday % len(week)] != week[(since_monday - 1) % len(week)]
+        routine_moves[0] = False
+        routine_trips = routine_moves * (chances[_TYPICAL] - chances[_COMES_BACK])
+        stays_away = chances[_LEAVES] + chances[_MOVES_ON]
+        trips = stays_away + chances[_COMES_BACK] + routine_trips
+        total += share * np.stack([chances[_TYPICAL], trips, chances[_LEAVES], stays_away])
+    return total
+
+
+def _leaving_urges(model: Model) -> Floats:
+    """What multiplies the chance of leaving home after 1, 2, … slots there; the last holds on."""
+    if model.calibration is None:
+        return np.ones(1)
+    slots = np.arange(1, model.clock.slots_per_day + 1)
+    return Habits.of(model).leaving_urge(slots * model.slot_minutes / 60)
+
+
+@kernel
+def _walk(
+    chain: SparseChain, class_id: int, position: int, urges: Floats, home: Floats, chances: Floats
+) -> None:
+    """`home` is the chance of being at the typical place, by the slots since coming there."""
+    rows = chain.rows[class_id]
+    chances[_TYPICAL, 0] = home[0] = 1.0
+    for slot in range(chances.shape[1] - 1):
+        now = (position + slot) % len(rows)
+        away_row, home_row = rows[now, 0], rows[now, 1]
+        leaving = 1 - _chance_of_typical(chain, home_row)
+        leavers = _wait_a_slot(home, urges, leaving)
+        if leavers > 0:
+            _start_stays(chain, home_row, leavers / leaving, _LEAVES, slot, chances)
+        ending = chances[_AWAY_ENDS, slot]
+        _start_stays(chain, away_row, ending, _MOVES_ON, slot, chances)
+        chances[_COMES_BACK, slot + 1] = ending * _chance_of_typical(chain, away_row)
+        home[0] += chances[_COMES_BACK, slot + 1]
+        for mass in home:
+            chances[_TYPICAL, slot + 1] += mass
+
+
+@inlined_kernel
+def _chance_of_typical(chain: SparseChain, row: Counts) -> float:
+    return chain.probabilities[row[0]] if chain.stay_slots[row[0]] == 0 else 0.0
+
+
+@inlined_kernel
+def _wait_a_slot(home: Floats, urges: Floats, leaving: float) -> float:
+    """Moves those who stay on by a slot, and returns the chance of leaving instead."""
+    leavers = 0.0
+    for waited in range(len(home) - 1, -1, -1):
+        mass, chance = home[waited], min(leaving * urges[waited], 1.0)
+        home[waited] = 0.0
+        home[min(waited + 1, len(home) - 1)] += mass * (1 - chance)
+        leavers += mass * chance
+    return leavers
+
+
+@inlined_kernel
+def _start_stays(
+    chain: SparseChain, row: Counts, mass: float, kind: int, slot: int, chances: Floats
+) -> None:
+    for entry in range(row[0], row[0] + row[1]):
+        flow, stay_slots = mass * chain.probabilities[entry], chain.stay_slots[entry]
+        if stay_slots > 0:
+            chances[kind, slot + 1] += flow
+            if slot + stay_slots < chances.shape[1]:
+                chances[_AWAY_ENDS, slot + stay_slots] += flow

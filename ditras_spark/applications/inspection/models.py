@@ -1,0 +1,93 @@
+"""A model in words."""
+
+import math
+
+import pandas as pd
+
+from ditras_spark.applications.chains import class_shares, has_typical_weeks
+from ditras_spark.applications.inspection.expectations import Expectations, expectations
+from ditras_spark.applications.inspection.layout import fact_lines, in_words
+from ditras_spark.applications.options import ExpectationOptions
+from ditras_spark.base.geometry import axes_of
+from ditras_spark.base.model import Model
+from ditras_spark.base.units import format_minutes
+from ditras_spark.reporting.wording import percent
+
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+def model_lines(model: Model, options: ExpectationOptions) -> list[str]:
+    expected = expectations(model, **options.model_dump())
+    home = "at the typical place" if has_typical_weeks(model) else "at home"
+    run = f"{options.duration} from {options.start:%A %Y-%m-%d %H:%M}"
+    return [
+        *fact_lines(_contents(model)),
+        *_calibration_lines(model),
+        "",
+        f"Expected of an agent in {run}, from the chain:",
+        *fact_lines(_expected(expected, home, has_typical_weeks(model))),
+        "",
+        f"Chance of being {home}, in %, by hour:",
+        *_hourly_lines(expected.at_home, model),
+    ]
+
+
+def _contents(model: Model) -> dict[str, str]:
+    seen = model.transitions[model.transitions["count"] > 0]
+    states = len(seen.drop_duplicates(["class_id", "slot", "typical"]))
+    facts = {
+        "slots": f"{format_minutes(model.slot_minutes)}, repeating each {model.period}",
+        "typical place": "by the typical week" if has_typical_weeks(model) else "home",
+        "states seen": f"{states:,} of {2 * model.period_slots * len(model.classes):,}",
+    }
+    if model.locations is None:
+        return facts | {"transitions": f"{len(seen):,} probabilities", "locations": "none"}
+    users = f"{sum(person_class.users for person_class in model.classes):,}"
+    if len(model.classes) > 1:
+        users += f", in classes of {', '.join(map(percent, class_shares(model)))}"
+    axes = " and ".join(axes_of(model.locations.columns))
+    return facts | {
+        "transitions": f"{seen['count'].sum():,} counted, of {len(seen):,} kinds",
+        "users": users,
+        "locations": f"{len(model.locations):,}, in {axes}",
+    }
+
+
+def _calibration_lines(model: Model) -> list[str]:
+    if model.calibration is None:
+        return []
+    return ["", "Calibrated habits:", *fact_lines(in_words(model.calibration))]
+
+
+def _expected(expected: Expectations, home: str, is_upper_bound: bool) -> dict[str, str]:
+    # A stay away may be at the place that then turns typical, which saves a trip.
+    bound = "at most " if is_upper_bound else ""
+    return {
+        "stays": f"{bound}{expected.stays:,.2f}",
+        "trips per day": f"{bound}{expected.trips_per_day:,.2f}",
+        home: f"{100 * expected.at_home.mean():.2f} % of the time",
+        "mean time away": _hours(expected.absence_hours, "from leaving to being back"),
+        "mean stay away": _hours(expected.stay_away_hours, "at one place"),
+    }
+
+
+def _hours(hours: float, meaning: str) -> str:
+    return "nobody leaves" if math.isnan(hours) else f"{hours:,.2f} h {meaning}"
+
+
+def _hourly_lines(at_home: pd.Series, model: Model) -> list[str]:
+    """Slots are cut into pieces that lie within one hour, since a slot may span several."""
+    piece_minutes = math.gcd(model.slot_minutes, 60)
+    chances = at_home.to_numpy().repeat(model.slot_minutes // piece_minutes)
+    starts = pd.date_range(
+        at_home.index[0], periods=len(chances), freq=f"{piece_minutes}min", unit="s"
+    )
+    by_weekday = model.period == "week" or has_typical_weeks(model)
+    table = pd.Series(chances).groupby([starts.weekday * by_weekday, starts.hour]).mean().unstack()
+    rows = {"hour": [f"{hour:02}" for hour in table.columns]}
+    for weekday, row in table.iterrows():
+        cells = ["-" if math.isnan(chance) else f"{100 * chance:.0f}" for chance in row]
+        rows[_WEEKDAYS[weekday] if by_weekday else "all"] = cells
+    return [
+        f"  {label:<4}{''.join(f'{cell:>4}' for cell in cells)}" for label, cells in rows.items()
+    ]

@@ -1,0 +1,107 @@
+"""The options of the applications."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from ditras_spark.config.settings import (
+    PositiveDuration,
+    Seed,
+    Settings,
+    WallTime,
+    flag_of,
+)
+from ditras_spark.preparation.options import Zone
+
+Grouping = Literal["all", "day", "hour", "hour-of-day"]
+ExportFormat = Literal["slots", "ditras", "skmob", "trackintel", "geoparquet", "ns2", "one"]
+
+_FORMATS_BY_OPTION = {
+    "files": ("ditras", "skmob", "trackintel"),
+    "crs": ("skmob", "trackintel", "geoparquet"),
+    "timezone": ("trackintel",),
+    "speed_kmh": ("ns2", "one"),
+    "step": ("one",),
+}
+
+
+class FlowOptions(Settings):
+    by: Grouping = Field("all", description="one count in all, or one for each of these")
+    least_users: int = Field(1, ge=1, description="hide counts made by fewer users than this")
+
+
+class ContactOptions(Settings):
+    per_person: int | None = Field(
+        None, ge=1, le=1_000_000, description="draw at most this many of each user's contacts"
+    )
+    seed: Seed = Field(0, description="of the draws of --per-person")
+    max_contacts: int = Field(100_000_000, ge=1, description="refuse to list more rows than this")
+
+
+class ScoreOptions(Settings):
+    unseen_probability: float = Field(
+        1e-6, gt=0, lt=1, description="the least probability of a transition"
+    )
+    territory: Literal["auto", "model", "dataset"] = Field(
+        "auto", description="whose relevance counts; auto is the model's if it knows the places"
+    )
+    rho: float = Field(
+        0.6, ge=0, le=1, description="as in `ditras generate`; overrides a calibrated one"
+    )
+    gamma: float = Field(
+        0.21, ge=0, description="as in `ditras generate`; overrides a calibrated one"
+    )
+    distance_exponent: float = Field(2.0, ge=0, le=10, description="of d-EPR's gravity law")
+
+
+class ExpectationOptions(Settings):
+    start: WallTime = Field(
+        datetime(2024, 1, 1), description="of the run that a model's figures are for"
+    )
+    duration: PositiveDuration = Field("744h", description="of that run")
+
+
+def _projected_crs(text: str) -> str:
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        crs = CRS.from_user_input(text)
+    except CRSError:
+        raise ValueError(f"{text!r} is not a known CRS; write it like EPSG:32632") from None
+    if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
+        raise ValueError(f"x and y are metres on a plane, which {crs.name} is not")
+    return text
+
+
+class ExportOptions(Settings):
+    format: ExportFormat = Field("slots", description="ns2 is also what ns-3 reads")
+    users: int | None = Field(
+        None, ge=1, le=10_000_000, description="export a random sample of this many users"
+    )
+    seed: Seed = Field(0, description="of the sample of --users")
+    files: int | None = Field(
+        None, ge=1, le=100_000, description="split a CSV by user into this many files (default: 1)"
+    )
+    crs: Annotated[str, AfterValidator(_projected_crs)] | None = Field(
+        None, description="of a dataset in x and y, such as EPSG:32632"
+    )
+    timezone: Zone | None = Field(
+        None, description="trackintel: the zone of the dataset's times, to write true instants"
+    )
+    speed_kmh: float | None = Field(
+        None, gt=0, description="ns2 and one: how fast nodes travel (default: 50)"
+    )
+    step: PositiveDuration | None = Field(
+        None, description="one: time between positions (default: a slot)"
+    )
+
+    @classmethod
+    def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
+        return [
+            f"{flag_of(key)} goes only with --format {' or '.join(formats)}."
+            for key, formats in _FORMATS_BY_OPTION.items()
+            if values.get(key) is not None and values.get("format") not in formats
+        ]

@@ -1,0 +1,48 @@
+"""`ditras export`: a dataset in the form that another tool reads."""
+
+from pydantic import Field
+from pyspark.sql import SparkSession
+
+from ditras_spark.applications.exports.exporter import KIND, store_export
+from ditras_spark.applications.options import ExportOptions
+from ditras_spark.base.logs import stage
+from ditras_spark.commands.command import Command
+from ditras_spark.config.settings import OutputSettings, PathText, Settings
+from ditras_spark.storage.datasets import read_dataset
+from ditras_spark.storage.publishing import publish_command
+
+
+class _Inputs(Settings):
+    dataset: PathText = Field(description="the dataset to export")
+
+
+class ExportSettings(ExportOptions, OutputSettings, _Inputs):
+    pass
+
+
+def run(spark: SparkSession, settings: ExportSettings) -> list[str]:
+    with publish_command(spark, settings, KIND, [settings.dataset]) as output, stage("Exporting"):
+        names = store_export(read_dataset(spark, settings.dataset), settings, output)
+    counts = output.manifest["counts"]
+    lines = [
+        f"Exported {counts['stays']:,} stays ({counts['slots']:,} slots) of {counts['users']:,} "
+        f"users as {settings.format}."
+    ]
+    if world := output.manifest.get("world"):
+        width_m, height_m = world["size_m"]
+        lines.append(
+            f"Simulate {counts['users']} nodes for {world['duration_s']} s in a world of "
+            f"{width_m} x {height_m} m."
+        )
+    return [*lines, *(f"Export: {output.target / name}" for name in names)]
+
+
+COMMAND = Command(
+    ExportSettings,
+    run,
+    examples=(
+        "ditras export --dataset agents --format skmob --out for-skmob",
+        "ditras export --dataset real --format trackintel --timezone Europe/Rome --out stays",
+        "ditras export --dataset agents --format ns2 --users 200 --out for-ns3",
+    ),
+)

@@ -1,0 +1,71 @@
+from collections import Counter
+from dataclasses import replace
+from itertools import combinations
+
+import pytest
+from scipy import stats
+
+from ditras_spark.applications.contacts.edges import contacts
+from ditras_spark.applications.contacts.size import count_contacts
+from ditras_spark.base.errors import DataError
+from ditras_spark.base.frames import to_pandas
+from tests.applications.examples import generated, rows_of
+from tests.builders import dataset_of
+
+
+def naive_contacts(stays):
+    found = []
+    for location, here in stays.groupby("location_id"):
+        for a, b in combinations(here.itertuples(), 2):
+            start, end = max(a.start_time, b.start_time), min(a.end_time, b.end_time)
+            if start < end:
+                found.append((a.user_id, b.user_id, location, start, end))
+    return sorted(found)
+
+
+def from_both_sides(edges):
+    return sorted([*edges, *((b, a, *rest) for a, b, *rest in edges)])
+
+
+@pytest.fixture(scope="module")
+def town(spark):
+    stays, dataset = generated(spark)
+    return dataset, naive_contacts(stays)
+
+
+def test_equal_the_naive_pairs_and_the_estimate_is_exact(town, small_batches):
+    dataset, expected = town
+    assert rows_of(contacts(dataset)) == expected
+    assert count_contacts(dataset) == len(expected) > 1000
+
+
+def test_a_sample_with_room_for_all_has_each_contact_from_both_sides(town, small_batches):
+    dataset, expected = town
+    sample = rows_of(contacts(dataset, per_person=10_000))
+    assert sample == [(*edge, 1) for edge in from_both_sides(expected)]
+
+
+def test_a_sample_is_bounded_seeded_and_weighted(town):
+    dataset, expected = town
+    everything = from_both_sides(expected)
+    sample = rows_of(contacts(dataset, per_person=7, seed=1))
+    assert len({row[:-1] for row in sample} & set(everything)) == len(sample) == 7 * 25
+    weights = Counter()
+    for user, *_, weight in sample:
+        weights[user] += weight
+    assert weights == Counter(user for user, *_ in everything)
+    repartitioned = replace(dataset, stays=dataset.stays.repartition(3))
+    assert rows_of(contacts(repartitioned, per_person=7, seed=1)) == sample
+    assert rows_of(contacts(dataset, per_person=7, seed=2)) != sample
+
+
+def test_a_crowd_is_refused_but_can_be_sampled_evenly(spark):
+    crowd = dataset_of(spark, ["AA"] * 20_000)
+    with pytest.raises(DataError, match=r"199,990,000 contacts.*--per-person 5000 or less"):
+        contacts(crowd)
+    with pytest.raises(DataError, match="the sample up to 60,000 rows"):
+        contacts(crowd, per_person=3, max_contacts=59_999)
+    sample = to_pandas(contacts(crowd, per_person=3, max_contacts=60_000))
+    assert len(sample) == 60_000
+    assert not (sample.user_id == sample.other_id).any()
+    assert stats.chisquare((sample.other_id // 200).value_counts()).pvalue > 1e-3

@@ -1,0 +1,72 @@
+"""Runs the `sh` and `python` blocks of the applications' pages, on a small synthetic town."""
+
+import re
+import shlex
+
+import pandas as pd
+import pytest
+
+from ditras_spark.cli.main import main
+from tests.small_town import ROOT, manifest_of, write_town
+
+pytestmark = pytest.mark.slow
+
+SETUP = (
+    "prepare --events calls.csv --locations towers.csv --out real",
+    "learn --dataset real --out model",
+)
+
+
+@pytest.fixture(scope="module")
+def town(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("town")
+    write_town(folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        assert (
+            main(["prepare", "--events", "calls.csv", "--locations", "towers.csv", "--out", "real"])
+            == 0
+        )
+        for line in SETUP:
+            assert main(line.split()) == 0
+        yield folder
+
+
+def follow(page, ditras):
+    """Returns the variables that the page's Python leaves."""
+    text, variables = (ROOT / "docs" / page).read_text(), {}
+    for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(code, variables)
+        else:
+            for line in code.splitlines():
+                ditras(*shlex.split(line.removeprefix("ditras ")))
+    return variables
+
+
+def test_a_new_district_draws_trips_from_the_rest(town, ditras):
+    follow("flows.md", ditras)
+    change = pd.read_parquet("change/presence_change").set_index("location_id").arrivals_change
+    assert change.idxmax() == "north"
+    assert change.sum() == 0
+
+
+def test_exposure_from_a_sample_is_near_the_truth(town, ditras):
+    estimate_hours = follow("contacts.md", ditras)["exposure_hours"].sum()
+    edges = pd.read_parquet("network/contacts")
+    true_hours = 2 * (edges.end_time - edges.start_time).sum() / pd.Timedelta(hours=1)
+    assert estimate_hours == pytest.approx(true_hours, rel=0.1)
+
+
+def test_the_oddest_users(town, ditras):
+    assert follow("score.md", ditras)["oddest"].anomaly.is_monotonic_decreasing
+
+
+def test_the_town_sleeps_at_home(town, ditras):
+    assert follow("inspect.md", ditras)["at_home"].at_time("03:00").mean() > 0.6
+
+
+def test_exports(town, ditras):
+    follow("export.md", ditras)
+    assert manifest_of(town / "for-one")["counts"]["users"] == 20
+    assert len(pd.read_csv("for-trackintel/staypoints.csv")) == len(pd.read_parquet("real/stays"))
