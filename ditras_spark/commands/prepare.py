@@ -20,7 +20,7 @@ from ditras_spark.preparation.roles import holds_stays
 from ditras_spark.preparation.window import partition_days
 from ditras_spark.reading.failures import read_failures_explained
 from ditras_spark.reading.files import catalog_table
-from ditras_spark.reading.location_tables import Locations, checked_locations
+from ditras_spark.reading.location_tables import RawLocations
 from ditras_spark.reading.locations import read_raw_locations
 from ditras_spark.reading.options import FileOptions
 from ditras_spark.reading.partitions import Days
@@ -60,10 +60,10 @@ def run(spark: SparkSession, settings: PrepareSettings) -> list[str]:
     return _summary(output)
 
 
-def _locations(spark: SparkSession, settings: PrepareSettings) -> Locations | None:
+def _locations(spark: SparkSession, settings: PrepareSettings) -> RawLocations | None:
     if settings.locations is None:
         return None
-    return checked_locations(read_raw_locations(spark, settings.locations, settings), settings)
+    return read_raw_locations(spark, settings.locations, settings)
 
 
 def _records(spark: SparkSession, settings: PrepareSettings) -> RecordTable:

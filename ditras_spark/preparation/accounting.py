@@ -60,13 +60,14 @@ def tally_visits(visits: DataFrame) -> Tally:
 def _tally(frame: DataFrame, measures: dict[str, Column]) -> Tally:
     """One pass, whose result is as large as the territory."""
     place = F.coalesce("place", F.lit(-1)) if "place" in frame.columns else F.lit(-1).cast("long")
-    groups = frame.groupBy("reason", place.alias("place"))
+    # A null key would bypass Spark's fast hash map.
+    groups = frame.groupBy(F.coalesce("reason", F.lit(USED)).alias("reason"), place.alias("place"))
     table = to_pandas(groups.agg(*(value.alias(name) for name, value in measures.items())))
     if table["place"].nunique() > MOST_LOCATIONS:
         raise DataError(
             f"The records fall in more than the limit of {MOST_LOCATIONS:,} tiles. Use larger ones."
         )
-    return Tally(table.assign(reason=table["reason"].fillna(USED)))
+    return Tally(table)
 
 
 @dataclass(frozen=True)

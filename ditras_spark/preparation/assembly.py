@@ -24,14 +24,15 @@ from ditras_spark.preparation.territories import ListedTerritory, Territory
 
 def dataset_of_records(
     records: DataFrame,
+    user_ids: DataFrame,
     territory: Territory,
     counts: Tally,
     account: Account,
     options: PrepareOptions,
 ) -> Dataset:
-    """Without a relevance in the table, a location's is its number of used records."""
+    """`user_ids` has a row per record from before the filters. Relevance counts used records."""
     sightings = record_sightings(records.where(F.col("reason").isNull()), options.clock)
-    per_user = sightings.groupBy("user_id").count()
+    per_user = user_ids.groupBy("user_id").count()
     users, most_records = per_user.agg(F.count("*"), F.max("count")).collect()[0]
     if isinstance(territory, ListedTerritory) and most_records <= MOST_PACKED_RECORDS:
         stays = packed_stays_in_slots(sightings, options.max_gap_slots)
@@ -50,14 +51,14 @@ def dataset_of_stops(
     stays = stays_in_slots(sightings.repartition("user_id"), options.max_gap_slots)
     located = counts.table[counts.table["reason"].isin([USED, *reasons.FILTERS])]
     visits = located.groupby("place")["visits"].sum()
-    users = counts.by_reason("users")[USED] if options.has_filters else None
-    return _dataset(stays, territory, visits, _details(counts, account, users), options)
+    return _dataset(stays, territory, visits, _details(counts, account, None), options)
 
 
 def _details(counts: Tally, account: Account, users: int | None) -> dict[str, Any]:
     details = {"rows": account.as_json(), "counts": {} if users is None else {"users": users}}
     if "users" in counts.table:
         fates = counts.by_reason("users")
+        details["counts"] = {"users": fates[USED]}
         details["users_dropped"] = {name: fates[name] for name in reasons.FILTERS if fates[name]}
     return details
 

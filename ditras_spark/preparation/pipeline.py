@@ -18,13 +18,13 @@ from ditras_spark.preparation.filters import observed_days, with_filter_reasons
 from ditras_spark.preparation.gps import gps_stops
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.preparation.parsing import parse_records, user_may_be_integer
-from ditras_spark.preparation.roles import Roles, find_roles
+from ditras_spark.preparation.roles import Roles, find_roles, locations_beside
 from ditras_spark.preparation.stops import without_overlaps
 from ditras_spark.preparation.territories import Territory
 from ditras_spark.preparation.territory_choice import choose_territory
 from ditras_spark.preparation.vehicle import vehicle_stops
 from ditras_spark.reading.failures import read_failures_explained
-from ditras_spark.reading.location_tables import Locations, checked_locations
+from ditras_spark.reading.location_tables import Locations, RawLocations
 from ditras_spark.reading.locations import raw_locations
 from ditras_spark.reading.record_table import RecordTable
 
@@ -44,6 +44,7 @@ class _Checked:
     """Records that have passed the first count, and what was learned on the way."""
 
     usable: DataFrame
+    user_ids: DataFrame
     roles: Roles
     territory: Territory
     counts: Tally
@@ -74,20 +75,19 @@ def prepare(
         raise ConfigError("events must be a Spark DataFrame; use spark.createDataFrame(events).")
     if (locations is None) == (checked.tiles is None):
         raise ConfigError('Pass either locations or tiles, such as tiles="h3:8".')
-    listed = None
-    if locations is not None:
-        listed = checked_locations(raw_locations(locations, "The locations table"), checked)
-    return prepare_records(RecordTable(events, "The events table"), listed, checked).dataset
+    raw = None if locations is None else raw_locations(locations, "The locations table")
+    return prepare_records(RecordTable(events, "The events table"), raw, checked).dataset
 
 
 def prepare_records(
     table: RecordTable,
-    locations: Locations | None,
+    locations: RawLocations | None,
     options: PrepareOptions,
     keep: Keep = lambda frame: frame,
 ) -> Prepared:
     with stage("Checking records"), read_failures_explained(table.source):
-        checked = _check(table, locations, options, keep)
+        listed = locations_beside(table, locations, options) if locations else None
+        checked = _check(table, listed, options, keep)
     if options.source == "events" and not checked.roles.end:
         with stage("Counting users"):
             return _from_records(checked, options)
@@ -100,18 +100,26 @@ def _check(
 ) -> _Checked:
     roles = find_roles(table, locations, options)
     territory = choose_territory(locations, roles, options, table.source)
-    records = parse_records(table, roles, options)
+    parsed = parse_records(table, roles, options)
     is_located = options.source == "events"  # of fixes, only the stops need a place
-    records = with_example(territory.locate(records) if is_located else records)
+    records = with_example(territory.locate(parsed) if is_located else parsed)
     if table.untyped or (is_located and roles.axes):
-        records = keep(records)
+        parsed = records = keep(records)
     counts = tally_records(records, user_may_be_integer(table, roles), options.has_filters)
     diagnosis = Diagnosis(table.source, [records], territory, roles.axes)
     diagnosis.check(Account.of(counts), options.max_bad_share)
     usable = records.where(F.col("reason").isNull()).drop("example")
     if counts.has_integer_users:
         usable = usable.withColumn("user_id", F.col("user_id").cast("long"))
-    return _Checked(usable, roles, territory, counts, diagnosis)
+    all_usable = Account.of(counts).dropped == {}  # then users are counted from their column alone
+    return _Checked(
+        usable,
+        (parsed if all_usable else usable).select("user_id"),
+        roles,
+        territory,
+        counts,
+        diagnosis,
+    )
 
 
 def _from_records(checked: _Checked, options: PrepareOptions) -> Prepared:
@@ -125,7 +133,9 @@ def _from_records(checked: _Checked, options: PrepareOptions) -> Prepared:
         counts = tally_visits(visits)
         account = Account.of(checked.counts, counts)
         checked.diagnosis.check(account, options.max_bad_share)
-    dataset = dataset_of_records(visits, checked.territory, counts, account, options)
+    dataset = dataset_of_records(
+        visits, checked.user_ids, checked.territory, counts, account, options
+    )
     return Prepared(dataset, account, checked.diagnosis)
 
 

@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DateType, TimestampNTZType, TimestampType
 
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.geometry import Axes
+from ditras_spark.base.geometry import PLANE, Axes
 from ditras_spark.base.logs import log
 from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.reading import columns
 from ditras_spark.reading.columns import Header, Role, plain_name, words_of
-from ditras_spark.reading.location_tables import Locations
+from ditras_spark.reading.location_checks import check_metres
+from ditras_spark.reading.location_tables import Locations, RawLocations, checked_locations
 from ditras_spark.reading.record_table import (
     FILE,
     MALFORMED,
@@ -62,6 +64,17 @@ def holds_stays(records: RecordTable, options: PrepareOptions) -> bool:
     return bool(options.end_col or header_of(records).find(columns.END))
 
 
+def locations_beside(records: RecordTable, raw: RawLocations, options: PrepareOptions) -> Locations:
+    """Flags that exchange the records' latitude and longitude must not exchange the locations'."""
+    usual = Header([str(name) for name in raw.table.columns], raw.source)
+    stated = {"lat_col": (options.lat_col, columns.LON), "lon_col": (options.lon_col, columns.LAT)}
+    for key, (name, other_role) in stated.items():
+        exchanges = name and plain_name(name) in other_role.tiers[0].split()
+        if exchanges and usual.matching(name) and header_of(records).matching(name):
+            options = options.model_copy(update={key: None})
+    return checked_locations(raw, options)
+
+
 def find_roles(records: RecordTable, locations: Locations | None, options: PrepareOptions) -> Roles:
     header, frame = header_of(records), records.frame
     user = _user(frame, header, options.user_col)
@@ -80,6 +93,8 @@ def find_roles(records: RecordTable, locations: Locations | None, options: Prepa
     )
     form = time_form(texts, sample + end_sample, options.date_order, header.source)
     axes, coordinates = (found[0], list(found[1:])) if found else (None, [])
+    if axes == PLANE and locations is None and not (options.x_col or options.y_col):
+        _check_metres(frame, coordinates, header.source)
     zone = _input_zone(time[-1], options)
     return Roles(user, time, end, location, coordinates, axes, form, zone)
 
@@ -145,6 +160,13 @@ def _check_time_of_day(
             f"{header.source}: {time[0]!r} holds dates with no time of day. Add its column, as in "
             f"--time-col {time[0]},hour, or use --slot 1d."
         )
+
+
+def _check_metres(frame: DataFrame, names: list[str], source: str) -> None:
+    """Tiles would take any numbers; locations show up degrees by themselves."""
+    texts = [pd.Series(sample_of(frame, column_named(n)), name=n, dtype=object) for n in names]
+    x, y = (pd.to_numeric(text.str.replace(",", "."), errors="coerce").dropna() for text in texts)
+    check_metres(x, y, source)
 
 
 def _input_zone(name: str, options: PrepareOptions) -> str | None:

@@ -96,7 +96,9 @@ def _read_delimited(spark: SparkSession, form: TextForm, files: list[TextFile]) 
     assert form.dialect is not None
     positions = [f"c{index}" for index in range(len(form.names) + _SURPLUS_CELLS)]
     escape = "\\" if form.dialect.backslash_escapes else '"'
-    reader = _reader(spark, form, positions).options(sep=form.dialect.separator, escape=escape)
+    # With a column to prune, Spark pads short rows instead of raising an exception for each.
+    reader = _reader(spark, form, [*positions, "unused"])
+    reader = reader.options(sep=form.dialect.separator, escape=escape)
     scanned = reader.csv([file.path.read_uri for file in files])
     cells = [_decoded(F.col(position), form.encoding) for position in positions]
     above = {key for file in files for row in file.rows_above for key in _keys(row, positions)}

@@ -201,3 +201,18 @@ def test_foursquare_goes_by_its_coordinates(prepare, spark, shared_data):
     rows = read_dataset(spark, "out").details["rows"]
     assert rows["read"] == 227_428
     assert rows["dropped"] == {"too far from any location": 18_954}  # in New Jersey
+
+
+@slow
+def test_the_flags_mend_swapped_records_and_leave_the_towers_alone(prepare, spark):
+    calls = "user,time,latitude,longitude\n1,2024-01-01 00:00,9.0,45.1"
+    prepare("--lat-col", "longitude", "--lon-col", "latitude", calls=calls)
+    dataset = read_dataset(spark, "out")
+    assert traces_of(dataset) == {1: "B"}
+    assert list(dataset.locations["lat"]) == [45.0, 45.1]
+
+
+def test_degrees_named_x_and_y_are_not_cut_into_squares_of_metres(ditras, tmp_path):
+    (tmp_path / "f.csv").write_text("user,time,X,Y\n1,2024-01-01 08:00,9.19,45.46")
+    flags = ["--events", tmp_path / "f.csv", "--tiles", "square:500m", "--out", tmp_path / "out"]
+    assert "--lon-col X --lat-col Y" in ditras("prepare", *flags, code=3).err
