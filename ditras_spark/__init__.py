@@ -10,10 +10,19 @@ from ditras_spark.base.version import VERSION as __version__
 
 # Imported at first use, so that executors and `ditras --help` load only what they need.
 _NAMES_BY_MODULE = {
+    "applications.contacts.edges": ["contacts"],
+    "applications.contacts.size": ["count_contacts"],
+    "applications.exports.exporter": ["export"],
+    "applications.exports.tables": ["sampled_trajectories"],
+    "applications.flows.change": ["common_part_of_commuters"],
+    "applications.flows.counting": ["flows", "presence"],
+    "applications.inspection.expectations": ["Expectations", "expectations"],
+    "applications.scoring.scorer": ["score"],
     "base.dataset": ["Dataset"],
     "base.errors": ["ConfigError", "DataError", "DitrasError"],
     "base.model": ["Model"],
     "evaluation.evaluator": ["evaluate"],
+    "evaluation.experiment": ["compare"],
     "evaluation.per_user": [
         "entropy",
         "location_frequency",
@@ -25,12 +34,14 @@ _NAMES_BY_MODULE = {
         "trips_per_hour",
         "visits_per_location",
     ],
+    "evaluation.results": ["Evaluation"],
     "generation.distributed": ["generate"],
     "generation.in_process": ["generate_in_process"],
     "learning.learner": ["learn"],
     "learning.merging": ["merge"],
     "preparation.pipeline": ["prepare"],
     "reading.locations": ["read_locations"],
+    "reporting.folder": ["write_report"],
     "storage.datasets": ["read_dataset", "write_dataset"],
     "storage.models": ["read_model", "write_model"],
 }

@@ -22,7 +22,8 @@ def homes(stays: DataFrame) -> DataFrame:
 def segments_against_home(stays: DataFrame) -> DataFrame:
     """Segments of `stays_in_slots` when home is typical at all times. Keeps a `class_id`."""
     class_id = F.col("class_id") if "class_id" in stays.columns else F.lit(0)
-    return stays.join(homes(stays).hint("shuffle_hash"), "user_id", "inner").select(
+    by_user = stays.repartition("user_id")  # both sides of the join then read one shuffle
+    return by_user.join(homes(by_user).hint("shuffle_hash"), "user_id", "inner").select(
         "user_id",
         class_id.alias("class_id"),
         "start_slot",
