@@ -20,6 +20,10 @@ LEAST_JAVA_VERSION = 17
 _QUIET_LOG_CONFIG = Path(__file__).with_name("quiet-log4j2.properties")
 _CGROUP_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _HEAP_SHARE_OF_MEMORY = 0.4  # Python workers and the page cache need the rest
+_LOCAL_JVM_OPTIONS = (
+    "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+    + " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
+)
 
 # Applied wherever the submitter or the user has not chosen otherwise.
 _DEFAULTS = {
@@ -85,7 +89,7 @@ def _machine_defaults(properties: Mapping[str, str]) -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
         "spark.sql.shuffle.partitions": str(max(16, 4 * (os.cpu_count() or 1))),
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        "spark.driver.extraJavaOptions": _LOCAL_JVM_OPTIONS,
     }
 
 

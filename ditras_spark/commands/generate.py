@@ -16,6 +16,7 @@ from ditras_spark.commands.command import Command
 from ditras_spark.config.settings import OutputSettings, PathText, Settings, SlotLength, flag_of
 from ditras_spark.generation.distributed import Plan, plan_generation
 from ditras_spark.generation.options import GenerateOptions, population_conflicts
+from ditras_spark.reading.files import catalog_table
 from ditras_spark.reading.locations import read_locations
 from ditras_spark.reading.options import LocationFileOptions, LocationOptions
 from ditras_spark.storage.datasets import read_dataset, store_all_but_stays
@@ -69,7 +70,8 @@ class GenerateSettings(
 
 
 def run(spark: SparkSession, settings: GenerateSettings) -> list[str]:
-    inputs = [settings.model, settings.locations, settings.like]
+    given = (settings.model, settings.locations, settings.like)
+    inputs = [path for path in given if path and not catalog_table(path)]
     with publish_command(spark, settings, "dataset", inputs) as output:
         like = read_dataset(spark, settings.like) if settings.like else None
         model = _model(spark, settings, like)

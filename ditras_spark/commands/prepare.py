@@ -26,11 +26,12 @@ from ditras_spark.reading.options import FileOptions
 from ditras_spark.reading.partitions import Days
 from ditras_spark.reading.record_table import RecordTable
 from ditras_spark.reading.records import read_records
-from ditras_spark.storage.datasets import store_dataset
+from ditras_spark.storage.datasets import store_dataset, store_large_dataset
 from ditras_spark.storage.publishing import Output, publish_command
 from ditras_spark.storage.tables import read_table
 
 BAD_ROWS = "bad_rows.jsonl"
+_LARGE_FROM_ROWS = 2_000_000
 
 
 class _Inputs(Settings):
@@ -90,7 +91,8 @@ def _store(prepared: Prepared, records: RecordTable, output: Output) -> None:
     if bad_rows := prepared.diagnosis.bad_rows(list(prepared.account.bad)):
         lines = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in bad_rows)
         (output.folder / BAD_ROWS).write_bytes(without_secrets(lines).encode())
-    store_dataset(prepared.dataset, output)
+    is_large = prepared.account.used >= _LARGE_FROM_ROWS
+    (store_large_dataset if is_large else store_dataset)(prepared.dataset, output)
     counts = output.manifest["counts"]
     if "users" not in counts:
         stays = read_table(records.frame.sparkSession, output.folder / "stays")

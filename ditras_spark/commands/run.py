@@ -13,6 +13,7 @@ from ditras_spark.commands.catalogue import load_command
 from ditras_spark.commands.command import Command
 from ditras_spark.config.placeholders import filled, first_placeholder, placeholders
 from ditras_spark.config.settings import OutputSettings, PathText, PositiveDuration
+from ditras_spark.reading.files import catalog_table
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.publishing import publish
 
@@ -113,8 +114,8 @@ def run_stages(spark: SparkSession, values: Mapping[str, Any], folder: StoragePa
 def run(spark: SparkSession, settings: RunSettings) -> list[str]:
     values = _with_date(settings.as_json())
     tables = _stage_tables(values, "").values()
-    inputs = [table.get(key) for table in tables for key in ("events", "locations")]
-    inputs.append(values["generate"].get("like"))
+    given = [table.get(key) for table in tables for key in ("events", "locations")]
+    inputs = [p for p in (*given, values["generate"].get("like")) if p and not catalog_table(p)]
     with publish(
         spark, values["out"], "run", overwrite=settings.overwrite, inputs=inputs
     ) as output:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from ditras_spark.base.model import Model
 from ditras_spark.generation.options import checked_options
@@ -30,4 +31,14 @@ def generate_in_process(
     parts = map_in_threads(
         lambda batch: rows.record_batch(simulator.stays(batch)), batches(population)
     )
-    return pa.Table.from_batches(parts).to_pandas(split_blocks=True)
+    return _in_pandas(pa.Table.from_batches(parts))
+
+
+def _in_pandas(table: pa.Table) -> pd.DataFrame:
+    """Joined by numpy, which asks for huge pages: Arrow's own copy is bound by page faults."""
+
+    def joined(column: pa.ChunkedArray) -> NDArray[Any]:
+        return np.concatenate([chunk.to_numpy(zero_copy_only=False) for chunk in column.chunks])
+
+    columns = map_in_threads(joined, table.columns)
+    return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)), copy=False)

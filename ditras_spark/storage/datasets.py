@@ -5,9 +5,13 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
+import pandas as pd
+import pyarrow as pa
+
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.schemas import locations_schema, stay_columns
+from ditras_spark.storage.encoded_files import Batches, write_mapped
 from ditras_spark.storage.manifest import read_manifest, require_keys
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish
@@ -38,6 +42,27 @@ def write_dataset(
 def store_dataset(dataset: Dataset, output: Output) -> None:
     stays = write_table(dataset.stays.select(stay_columns(dataset.axes)), output.folder / "stays")
     store_all_but_stays(dataset, output, stays)
+
+
+def store_large_dataset(dataset: Dataset, output: Output) -> None:
+    """`store_dataset` through Arrow's Parquet encoder, which repays starting Python workers."""
+    axes, stays = dataset.axes, dataset.stays
+    schema = locations_schema(dataset.locations)
+    locations = pa.Table.from_pandas(dataset.locations, schema, preserve_index=False)
+    shared = stays.sparkSession.sparkContext.broadcast(locations)
+
+    def with_coordinates(batches: Batches) -> Batches:
+        """They join here, as each column that leaves Spark costs a copy per row."""
+        rows = pd.Index(shared.value["location_id"].to_numpy())
+        coordinates = [shared.value[axis].combine_chunks() for axis in axes]
+        for batch in batches:
+            places = rows.get_indexer(batch["location_id"].to_numpy(zero_copy_only=False))
+            columns = [*batch.columns, *(axis.take(places) for axis in coordinates)]
+            yield pa.record_batch(columns, stay_columns(axes))
+
+    source = stays.select(stay_columns(axes)[: -len(axes)])
+    written = write_mapped(source, with_coordinates, output.folder / "stays")
+    store_all_but_stays(dataset, output, written)
 
 
 def store_all_but_stays(dataset: Dataset, output: Output, stays: int) -> None:
