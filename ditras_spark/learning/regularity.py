@@ -79,8 +79,12 @@ def _sample(weeks: DataFrame, options: LearnOptions) -> tuple[list[str], list[st
 
 
 def _nearest(medoids: Sequence[str]) -> Column:
-    edits = F.array(*(F.levenshtein("hourly", F.lit(medoid)) for medoid in medoids))
-    return (F.array_position(edits, F.array_min(edits)) - 1).cast("int")
+    """The index of the medoid with the fewest edits, and the first of equals."""
+    ranked = (
+        F.struct(F.levenshtein("hourly", F.lit(medoid)).alias("edits"), F.lit(index).alias("index"))
+        for index, medoid in enumerate(medoids)
+    )
+    return F.array_min(F.array(*ranked))["index"]
 
 
 def _nearest_to_enough(
