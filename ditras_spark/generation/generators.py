@@ -1,11 +1,9 @@
 """Choosing the diary and the trajectory generator that the options name."""
 
-from dataclasses import replace
-
 from ditras_spark.base.model import Model
 from ditras_spark.base.units import parse_minutes
+from ditras_spark.calibration.diary import calibrated_diary
 from ditras_spark.calibration.habits import Habits
-from ditras_spark.calibration.rhythm import smoothed_transitions
 from ditras_spark.generation.custom import CheckedDiary, CheckedTrajectory
 from ditras_spark.generation.diaries.markov import learned_diary, random_diary, waiting_time_diary
 from ditras_spark.generation.interface import DiaryGenerator, TrajectoryGenerator
@@ -25,7 +23,7 @@ def diary_generator(model: Model, options: GenerateOptions) -> DiaryGenerator:
         return waiting_time_diary(model, options.wt_beta, parse_minutes(options.wt_cutoff))
     if choice == "rd":
         return random_diary(model)
-    return learned_diary(replace(model, transitions=smoothed_transitions(model)))
+    return learned_diary(model) if model.calibration is None else calibrated_diary(model)
 
 
 def trajectory_generator(

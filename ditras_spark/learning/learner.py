@@ -24,7 +24,11 @@ def learn(dataset: Dataset, **options: Any) -> Model:
 
 
 def learn_with(dataset: Dataset, options: LearnOptions) -> Model:
-    if options.typical_diary == "regularity":
+    if options.calibrate:
+        from ditras_spark.calibration.calibrator import learn_calibrated  # loads SciPy and Numba
+
+        model = learn_calibrated(dataset, options)
+    elif options.typical_diary == "regularity":
         model = learn_against_regularity(dataset, options)
     else:
         model = _learn_against_home(dataset, options)

@@ -1,6 +1,6 @@
 """Times `ditras prepare --source gps` on synthetic fixes at two sizes, a tenth of them one user's.
 
-    python scripts/benchmark_gps.py [--fixes 2500000 25000000] [--driver-memory 4g]
+    python scripts/benchmarks/gps.py [--fixes 2500000 25000000] [--driver-memory 4g]
 
 Each size runs as a whole process on two cores. The script fails if the larger takes more than 1.2
 times as long per fix.

@@ -1,6 +1,6 @@
 """Times `flows` and `score` on a week of synthetic agents, for two sizes of population.
 
-    python scripts/benchmark_applications.py --model DIARY.csv --locations CELLS.csv
+    python scripts/benchmarks/applications.py --model DIARY.csv --locations CELLS.csv
 
 All commands run in one Spark session after a small warm-up, so no time includes Spark's start.
 """

@@ -1,0 +1,1 @@
+"""Fitting classes of people, their habits and the weights of locations to a dataset."""

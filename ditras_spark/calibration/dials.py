@@ -1,0 +1,75 @@
+"""The habits that simulation may turn, and by how much a step turns each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ditras_spark.calibration.habits import BOUNDLESS_M, Floats, Habits
+from ditras_spark.calibration.ingredients import Ingredients
+from ditras_spark.calibration.returning import LEAST_FAR_WEIGHT
+
+# Turning one of these takes a new gravity table.
+TABLE_HABITS = ("distance_exponent", "distance_offset_m", "relevance_exponent")
+
+_HOME_RANGE_SPREAD = 1.5
+_HOME_RANGE_STEPS = 20  # to go from no bound to the usual trip
+# A tighter range would turn down too many offers, and slow generation.
+_LEAST_HOME_RANGE_IN_TRIPS = 3
+
+
+class Dial(NamedTuple):
+    """`value` of a number of steps from where likelihood left the habit, between two limits."""
+
+    value: Callable[[float], float]
+    least_steps: float
+    most_steps: float
+
+
+def dials_for(start: Habits, usual_trip_m: float, ingredients: Ingredients) -> dict[str, Dial]:
+    """γ has no dial: the measures cannot tell it from ρ, and likelihood can."""
+    dials = {
+        "rho": _scaled(start.rho, 0.05),
+        "distance_exponent": _shifted(start.distance_exponent, 0.15, 0, 5),
+        "distance_offset_m": _shifted(start.distance_offset_m, usual_trip_m / 20, 0, np.inf),
+        "relevance_exponent": _shifted(start.relevance_exponent, 0.07, 0, 3),
+    }
+    if ingredients.leaving:
+        dials["leaving_factor"] = _scaled(1, 0.1)
+        dials["leaving_exponent"] = _shifted(0, 0.15, -1, 1)
+        dials["first_hour_leaving_factor"] = _scaled(1, 0.6, high=50)
+    if ingredients.variation:
+        dials["rho_spread"] = _shifted(start.rho_spread, 0.1, 0, 2)
+    if ingredients.favourite:
+        dials["favourite_odds"] = _scaled(start.favourite_odds, 0.5)
+    if ingredients.near_returns:
+        dials["return_range_m"] = _scaled(start.return_range_m, 0.4)
+        dials["far_return_weight"] = _scaled(start.far_return_weight, 0.4, LEAST_FAR_WEIGHT, 1)
+    if ingredients.home_range:
+        dials["home_range_m"] = _home_range(usual_trip_m)
+        if ingredients.variation:
+            dials["home_range_spread"] = _shifted(_HOME_RANGE_SPREAD, 0.3, 0, 2.5)
+    return dials
+
+
+def turned(start: Habits, dials: dict[str, Dial], steps: Floats) -> Habits:
+    turns = zip(dials.items(), steps, strict=True)
+    return start.changed(**{name: float(dial.value(by)) for (name, dial), by in turns})
+
+
+def _shifted(start: float, step: float, low: float, high: float) -> Dial:
+    limits = min((low - start) / step, 0), max((high - start) / step, 0)
+    return Dial(lambda steps: min(max(start + steps * step, low), high), *limits)
+
+
+def _scaled(start: float, step: float, low: float = 0, high: float = np.inf) -> Dial:
+    most = min(np.log(high / start) / step, 10) if high < np.inf else 10
+    least = max(np.log(low / start) / step, -10) if low > 0 else -10
+    return Dial(lambda steps: min(start * np.exp(steps * step), high), min(least, 0), max(most, 0))
+
+
+def _home_range(usual_trip_m: float) -> Dial:
+    def range_m(steps: float) -> float:
+        return min(usual_trip_m * _HOME_RANGE_STEPS / max(steps, 1e-9), BOUNDLESS_M)
+
+    return Dial(range_m, 0, _HOME_RANGE_STEPS / _LEAST_HOME_RANGE_IN_TRIPS)

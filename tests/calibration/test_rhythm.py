@@ -1,0 +1,26 @@
+import pytest
+
+from ditras_spark.calibration.rhythm import smoothed_transitions
+from tests.calibration.examples import calibrated
+from tests.generation.reference import model_of
+
+MONDAY, TUESDAY, SATURDAY, SUNDAY = (24 * day + 8 for day in (0, 1, 5, 6))
+WEEK = model_of([(MONDAY, 1, 8, 60), (SATURDAY, 1, 0, 20)], None, period="week")
+
+
+def chance_of_leaving(slot):
+    rows = smoothed_transitions(calibrated(WEEK)).query(f"slot == {slot}")
+    return rows["count"][rows["stay_slots"] == 8].sum() / rows["count"].sum()
+
+
+def test_a_day_with_no_counts_follows_its_like_days():
+    assert chance_of_leaving(TUESDAY) == pytest.approx((60 + 20 * 0.75) / 80)
+    assert chance_of_leaving(SUNDAY) == pytest.approx(20 * 0.75 / 40)
+
+
+def test_a_day_with_counts_leans_on_them():
+    assert chance_of_leaving(MONDAY) == pytest.approx((60 + 20 * 75 / 80) / 80)
+
+
+def test_the_papers_model_is_not_smoothed():
+    assert smoothed_transitions(WEEK).equals(WEEK.transitions)
