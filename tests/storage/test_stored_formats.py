@@ -1,0 +1,47 @@
+"""Outputs stored by earlier releases. The samples are synthetic, and must never be rewritten."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from ditras_spark.base.frames import to_pandas
+from ditras_spark.base.model import PersonClass
+from ditras_spark.generation.in_process import generate_in_process
+from ditras_spark.storage.datasets import read_dataset
+from ditras_spark.storage.manifest import FORMAT_VERSION
+from ditras_spark.storage.models import read_model
+from tests.builders import letter_locations, stays_table
+from tests.learning.naive import counts_of
+
+SAMPLES = Path(__file__).with_name("samples")
+
+
+def test_the_current_format_has_samples():
+    assert (SAMPLES / f"v{FORMAT_VERSION}").is_dir()
+
+
+def test_a_version_1_dataset_opens_whole(spark):
+    dataset = read_dataset(spark, SAMPLES / "v1/dataset")
+    stays = to_pandas(dataset.stays).sort_values(["user_id", "start_time"], ignore_index=True)
+    pd.testing.assert_frame_equal(stays.iloc[:, :4], stays_table(["HHAABHH", "AB..A"]))
+    assert list(stays.x) == [7000, 0, 1000, 7000, 0, 1000, 0]
+    pd.testing.assert_frame_equal(dataset.locations, letter_locations("ABH"))
+    assert (dataset.slot_minutes, dataset.synthetic) == (60, False)
+
+
+def test_a_version_1_model_opens_whole():
+    model = read_model(SAMPLES / "v1/model")
+    counted = [(0, 1, 0), (1, 1, 2), (3, 0, 1), (4, 0, 0), (5, 1, 0)]
+    assert counts_of(model) == dict.fromkeys(counted, 1)
+    assert (model.slot_minutes, model.period, model.classes) == (60, "day", (PersonClass(2),))
+    pd.testing.assert_frame_equal(model.locations, letter_locations("ABH"))
+
+
+@pytest.mark.parametrize("name", ["model", "regularity-model", "calibrated-model"])
+def test_version_1_models_still_generate(name):
+    model = read_model(SAMPLES / "v1" / name)
+    stays = generate_in_process(model, agents=20, start="2024-01-01", duration="7d")
+    assert stays.groupby("user_id").size().mean() > 5
+    assert (model.calibration is not None) == (name == "calibrated-model")
+    assert (model.classes[0].typical_week is not None) == (name == "regularity-model")
