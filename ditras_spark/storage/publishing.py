@@ -23,10 +23,7 @@ from ditras_spark.storage.manifest import (
 )
 from ditras_spark.storage.paths import StoragePath, storage_path
 from ditras_spark.storage.swapping import recover, swap
-from ditras_spark.storage.workspace import (
-    Workspace,
-    final_names,
-)
+from ditras_spark.storage.workspace import Workspace, final_names
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -65,17 +62,20 @@ def publish(
     """Checks that `out` may be written, then publishes what the block wrote unless it fails."""
     target = storage_path(spark, out)
     _refuse_to_cover(target, [storage_path(spark, path) for path in inputs if path])
-    recover(target)
-    _check_replaceable(target, overwrite)
     workspace = Workspace(target)
     workspace.claim()
     try:
+        with workspace.turn():
+            recover(target)
+            _check_replaceable(target, overwrite)
         output = Output(workspace.new, target)
         with recorded_timings() as timings:
             yield output
         _write_pending_manifest(output, kind, timings)
-        _check_replaceable(target, overwrite)  # another run may have finished meanwhile
-        swap(workspace, target, overwrite=overwrite)
+        with workspace.turn():
+            recover(target)  # another run may have finished or died meanwhile
+            _check_replaceable(target, overwrite)
+            swap(workspace, target, overwrite=overwrite)
     finally:
         workspace.release()
 

@@ -2,7 +2,7 @@
 
 The steps: hide the old manifest, move the old output aside, move the new one in, show its
 manifest, delete the old one. So no folder has a manifest while it moves, which matters on object
-stores, where a rename copies file by file.
+stores, where a rename copies file by file. Callers hold the workspace's turn.
 """
 
 from contextlib import suppress
@@ -17,7 +17,7 @@ from ditras_spark.storage.manifest import (
     own_manifest,
 )
 from ditras_spark.storage.paths import StoragePath
-from ditras_spark.storage.workspace import Workspace, remove_abandoned, set_aside_outputs
+from ditras_spark.storage.workspace import Workspace, set_aside_outputs
 
 
 def swap(workspace: Workspace, target: StoragePath, *, overwrite: bool) -> None:
@@ -55,19 +55,17 @@ def _complete(folder: StoragePath) -> bool:
     """Shows a hidden manifest if all that it lists is there."""
     pending = own_manifest(folder / PENDING_MANIFEST) if folder.is_dir() else None
     if pending is not None and first_damage(folder, pending) is None:
-        with suppress(FileNotFoundError):  # another run has just done it
-            (folder / PENDING_MANIFEST).rename(folder / MANIFEST)
+        (folder / PENDING_MANIFEST).rename(folder / MANIFEST)
     return own_manifest(folder / MANIFEST) is not None
 
 
 def recover(target: StoragePath) -> None:
-    """Finishes or undoes a swap that was stopped, and clears away what killed runs left."""
+    """Finishes or undoes a swap that was stopped."""
     if not _complete(target) and (previous := set_aside_outputs(target)):
         _restore(previous[0], target)
     if _complete(target):
         for folder in set_aside_outputs(target):
             folder.delete()
-    remove_abandoned(target)
 
 
 def _restore(previous: StoragePath, target: StoragePath) -> None:

@@ -13,7 +13,7 @@ steps = itertools.count()
 
 def mortal(change):
     def guarded(path, *arguments):
-        is_step = "/stays/" not in str(path) and not path.name.endswith(".owner")
+        is_step = "/stays/" not in str(path) and not path.name.endswith((".owner", ".turn"))
         if is_step and next(steps) == int(sys.argv[1]):
             os.kill(os.getpid(), signal.SIGKILL)
         return change(path, *arguments)

@@ -1,6 +1,7 @@
 import json
+import os
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import pytest
 
@@ -84,14 +85,27 @@ def test_a_run_that_was_taken_for_dead_does_not_publish_its_remains(target, monk
 
 
 def test_runs_at_once_never_mix(target):
-    def attempt(text):
-        with suppress(DitrasError):
-            write(target, text)
-
     with ThreadPoolExecutor(4) as pool:
         for _ in range(25):
-            list(pool.map(attempt, "wxyz"))
-            assert read(target) in ("old", *"wxyz")
+            list(pool.map(lambda text: write(target, text), "wxyz"))
+            assert read(target) in "wxyz"
+            assert [path.name for path in target.parent.iterdir()] == ["out"]
+
+
+def test_a_run_waits_for_the_turn_of_another_host_until_that_is_stale(target, monkeypatch):
+    root = target.parent / ".out.ditras"
+    root.mkdir()
+    (root / "far.owner").write_text('{"host": "elsewhere", "pid": 1}')
+    (root / "far.turn").touch()
+    seen_while_waiting = []
+
+    def an_hour_passes(_):
+        seen_while_waiting.append(read(target))
+        os.utime(root / "far.turn", (time.time() - 3600,) * 2)
+
+    monkeypatch.setattr(time, "sleep", an_hour_passes)
+    write(target, "new")
+    assert (seen_while_waiting, read(target)) == (["old"], "new")
 
 
 def test_the_manifest_has_timings_and_no_secrets(tmp_path):

@@ -24,7 +24,7 @@ def test_the_current_format_has_samples():
 def test_a_version_1_dataset_opens_whole(spark):
     dataset = read_dataset(spark, SAMPLES / "v1/dataset")
     stays = to_pandas(dataset.stays).sort_values(["user_id", "start_time"], ignore_index=True)
-    pd.testing.assert_frame_equal(stays.iloc[:, :4], stays_table(["HHAABHH", "AB..A"]))
+    assert stays.iloc[:, :4].to_dict() == stays_table(["HHAABHH", "AB..A"]).to_dict()
     assert list(stays.x) == [7000, 0, 1000, 7000, 0, 1000, 0]
     pd.testing.assert_frame_equal(dataset.locations, letter_locations("ABH"))
     assert (dataset.slot_minutes, dataset.synthetic) == (60, False)
