@@ -39,7 +39,8 @@ def test_python_examples_run(demo_folder, monkeypatch, name):
     examples = blocks(ROOT / name, "python")
     assert examples
     for example in examples:
-        exec(example, {"__name__": "__main__"})
+        # The shared JVM keeps the working directory that it was started in.
+        exec(example.replace('.csv("', f'.csv("{demo_folder}/'), {"__name__": "__main__"})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -38,8 +38,9 @@ def fit_exploring(
         lambda values: _slope(values, rho, logs, moves.is_new[rows]),
         _unknowns(len(habits.classes), ingredients),
     )
-    return habits.with_factors("rho_factor", np.exp(found["by_class"])).changed(
-        rho=np.exp(found["level"]).item(),
+    level, factors = rho.centred(found)
+    return habits.with_factors("rho_factor", factors).changed(
+        rho=level,
         rho_spread=abs(found["spread"].item()),
         gamma=found["gamma"].item(),
         stay_exponent=found["stay"].item(),

@@ -65,6 +65,11 @@ class PersonalHabit:
     def of_class(self, values: Values) -> Floats:
         return values["level"] + values["by_class"][self.class_id]
 
+    def centred(self, values: Values) -> tuple[float, Floats]:
+        """The habit, and each class's factor. Only their product is known, so factors average 1."""
+        middle = values["by_class"][self.class_id].mean()
+        return np.exp(values["level"] + middle).item(), np.exp(values["by_class"] - middle)
+
     def averaged(self, log_chances: Floats) -> tuple[float, Floats]:
         """From deviates × choices: the log-likelihood, and each deviate's posterior per choice."""
         by_user = np.array([np.bincount(self.user, row) for row in log_chances], np.float64)

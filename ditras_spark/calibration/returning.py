@@ -56,8 +56,9 @@ def fit_returning(
     usual_m = max(np.median(choices.trips_m2[choices.is_chosen]) ** 0.5, DISTANCE_FLOOR_M)
     unknowns = _unknowns(len(habits.classes), np.log(usual_m), ingredients)
     found = most_likely(lambda values: _slope(values, choices), unknowns)
-    return habits.with_factors("favourite_factor", np.exp(found["by_class"])).changed(
-        favourite_odds=np.exp(found["level"]).item(),
+    odds, factors = choices.odds.centred(found)
+    return habits.with_factors("favourite_factor", factors).changed(
+        favourite_odds=odds,
         favourite_spread=found["spread"].item(),
         favourite_stay_exponent=found["stay"].item(),
         return_range_m=np.exp(found["range"]).item(),

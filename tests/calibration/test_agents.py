@@ -109,7 +109,7 @@ def test_the_urge_to_leave_home_scales_the_chance_by_the_hours_there():
     model = model_of([(0, 1, 0, 9), (0, 1, 30, 1)], TOWNS)
     urge = {"leaving_factor": 2, "leaving_exponent": 0.5, "first_hour_leaving_factor": 3}
     slots = slot_matrix(calibrated(model, **urge), 30_000, 5)
-    chances = 0.1 * 2 * np.sqrt(np.arange(1, 5) / 6) * [3, 1, 1, 1]
+    chances = 0.1 * np.array([3, *(2 * np.sqrt(np.arange(2, 5) / 6))])
     still_home = np.cumprod([1, *(1 - chances)])
     assert_follows((slots == slots[:, :1]).sum(axis=1) - 1, still_home * [*chances, 1])
 
