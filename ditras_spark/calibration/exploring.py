@@ -1,6 +1,7 @@
 """How often people explore: ρ, γ, and what the length of a stay does to the chance."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ditras_spark.calibration.choices import Moves, at_most
 from ditras_spark.calibration.evidence import Evidence
@@ -58,7 +59,7 @@ def _unknowns(classes: int, ingredients: Ingredients) -> dict[str, Unknown]:
     }
 
 
-def _slope(values: Values, rho: PersonalHabit, logs: Floats, explored: Floats) -> Slope:
+def _slope(values: Values, rho: PersonalHabit, logs: Floats, explored: NDArray[np.bool_]) -> Slope:
     log_known, log_slots = logs
     typical = rho.of_class(values) - values["gamma"] * log_known - values["stay"] * log_slots
     uncut = _CORNER_SHARPNESS * (typical + values["spread"] * DEVIATES[:, None])

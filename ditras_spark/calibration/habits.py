@@ -78,10 +78,10 @@ class Habits(_Stored):
         pairs = zip(self.classes, factors.tolist(), strict=True)
         return self.changed(classes=tuple(c.model_copy(update={name: f}) for c, f in pairs))
 
-    def leaving_urge(self, hours_at_home: Floats) -> Floats:
+    def leaving_urge(self, hours_at_home: ArrayLike) -> Floats:
         """What the diary's chance of leaving home is multiplied by."""
         urge = self.leaving_factor * (np.clip(hours_at_home, 1, 24) / 6) ** self.leaving_exponent
-        return np.where(hours_at_home <= 1, self.first_hour_leaving_factor, urge)
+        return np.where(np.less_equal(hours_at_home, 1), self.first_hour_leaving_factor, urge)
 
     def destination_weights(self, relevance: Floats) -> Floats:
         """The pull of each location, at most 1, before any distance counts."""

@@ -43,7 +43,7 @@ def most_likely(slope: Callable[[Values], Slope], unknowns: Mapping[str, Unknown
     def cost(steps: Floats) -> tuple[float, Floats]:
         value, by_name = slope(named(steps))
         gradient = np.concatenate([np.ravel(by_name[name]) for name in unknowns])
-        return steps @ steps / 200 - value, steps / 100 - gradient * unit
+        return float(steps @ steps / 200 - value), steps / 100 - gradient * unit
 
     unit = deviation / 10
     bounds = np.stack([low - start, high - start], axis=1) / unit[:, None]
