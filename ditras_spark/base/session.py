@@ -24,6 +24,8 @@ _LOCAL_JVM_OPTIONS = (
     "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
     + " -XX:+UseTransparentHugePages" * (sys.platform == "linux")
 )
+# Left alone, the JVM lets garbage pile up, so that a long job takes more memory than a short one.
+_LEAN_JVM_OPTIONS = " -XX:MaxNewSize=384m -XX:MinHeapFreeRatio=10 -XX:MaxHeapFreeRatio=50"
 
 # Applied wherever the submitter or the user has not chosen otherwise.
 _DEFAULTS = {
@@ -39,14 +41,19 @@ def is_submitted() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
-def start_spark(properties: Mapping[str, str], *, verbose: bool = False) -> SparkSession:
-    """A session with `properties` set. What was given to spark-submit wins over them."""
+def start_spark(
+    properties: Mapping[str, str], *, verbose: bool = False, lean_heap: bool = False
+) -> SparkSession:
+    """A session with `properties` set. What was given to spark-submit wins over them.
+
+    `lean_heap` suits a local job whose rows only pass through the JVM; it slows a large sort.
+    """
     if SparkContext._active_spark_context is not None:
         return SparkSession.builder.getOrCreate()
     if is_submitted():
         return _join_submitted({**_DEFAULTS, **properties}, verbose)
     _require_java()
-    return _launch({**_DEFAULTS, **_machine_defaults(properties), **properties}, verbose)
+    return _launch({**_DEFAULTS, **_machine_defaults(properties, lean_heap), **properties}, verbose)
 
 
 def _join_submitted(properties: Mapping[str, str], verbose: bool) -> SparkSession:
@@ -79,9 +86,10 @@ def _launch(properties: dict[str, str], verbose: bool) -> SparkSession:
         ) from error
 
 
-def _machine_defaults(properties: Mapping[str, str]) -> dict[str, str]:
+def _machine_defaults(properties: Mapping[str, str], lean_heap: bool) -> dict[str, str]:
     if not properties.get("spark.master", "local").startswith("local"):
         return {}
+    is_lean = lean_heap and "spark.driver.memory" not in properties  # which may be too small for it
     return {
         "spark.master": "local[*]",
         "spark.driver.memory": f"{driver_memory_mb(_machine_memory_bytes())}m",
@@ -89,8 +97,24 @@ def _machine_defaults(properties: Mapping[str, str]) -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
         "spark.sql.shuffle.partitions": str(max(16, 4 * (os.cpu_count() or 1))),
-        "spark.driver.extraJavaOptions": _LOCAL_JVM_OPTIONS,
+        "spark.driver.extraJavaOptions": _LOCAL_JVM_OPTIONS + _LEAN_JVM_OPTIONS * is_lean,
     }
+
+
+@contextmanager
+def with_properties(spark: SparkSession, properties: Mapping[str, str]) -> Iterator[None]:
+    """Sets SQL properties for the block."""
+    before = {key: spark.conf.get(key, None) for key in properties}
+    try:
+        for key, value in properties.items():
+            spark.conf.set(key, value)
+        yield
+    finally:
+        for key, earlier in before.items():
+            if earlier is None:
+                spark.conf.unset(key)
+            else:
+                spark.conf.set(key, earlier)
 
 
 def driver_memory_mb(machine_bytes: int) -> int:

@@ -66,7 +66,11 @@ def _run(name: str, arguments: Sequence[str]) -> None:
         for noisy in ("DataFrameQueryContextLogger", "SQLQueryContextLogger", "py4j"):
             logging.getLogger(noisy).disabled = True
     with stage("Starting Spark"):
-        spark = start_spark(invocation.spark_properties, verbose=runtime.verbose)
+        spark = start_spark(
+            invocation.spark_properties,
+            verbose=runtime.verbose,
+            lean_heap=invocation.command.streams,
+        )
     signal.signal(signal.SIGINT, signal.default_int_handler)  # PySpark's own can hang on its JVM
     redraw = sys.stderr.isatty() and not as_json
     with nullcontext() if runtime.quiet else progress_shown(spark, redraw=redraw):

@@ -20,9 +20,11 @@ class Command(Generic[CommandSettings]):
         run: does the work and returns the lines of the closing summary.
         examples: command lines for `--help`.
         positional: the field that is given without a flag, if any.
+        streams: whether rows only pass through the JVM, which can then keep its heap small.
     """
 
     settings: type[CommandSettings]
     run: Callable[[SparkSession, CommandSettings], list[str]]
     examples: tuple[str, ...]
     positional: str | None = None
+    streams: bool = False

@@ -116,4 +116,5 @@ COMMAND = Command(
         "ditras generate --model model --like real --out twins",
         "ditras generate --model diary.csv --locations cells.csv --like real --seed 7 --out moved",
     ),
+    streams=True,
 )
