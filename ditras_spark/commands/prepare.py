@@ -11,6 +11,7 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
 from ditras_spark.base.logs import stage, without_secrets
+from ditras_spark.base.session import with_properties
 from ditras_spark.commands.command import Command
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
 from ditras_spark.preparation import reasons
@@ -91,11 +92,16 @@ def _store(prepared: Prepared, records: RecordTable, output: Output) -> None:
     if bad_rows := prepared.diagnosis.bad_rows(list(prepared.account.bad)):
         lines = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in bad_rows)
         (output.folder / BAD_ROWS).write_bytes(without_secrets(lines).encode())
-    is_large = prepared.account.used >= _LARGE_FROM_ROWS
-    (store_large_dataset if is_large else store_dataset)(prepared.dataset, output)
+    spark = records.frame.sparkSession
+    if prepared.account.used < _LARGE_FROM_ROWS:
+        store_dataset(prepared.dataset, output)
+    else:
+        unset = {k: v for k, v in prepared.spark_properties.items() if not spark.conf.get(k, None)}
+        with with_properties(spark, unset):
+            store_large_dataset(prepared.dataset, output)
     counts = output.manifest["counts"]
     if "users" not in counts:
-        stays = read_table(records.frame.sparkSession, output.folder / "stays")
+        stays = read_table(spark, output.folder / "stays")
         counts["users"] = stays.select("user_id").distinct().count()
     if records.files is not None:
         counts["input_files"] = records.files

@@ -16,7 +16,11 @@ from ditras_spark.base.slot_columns import slot_start
 from ditras_spark.preparation import reasons
 from ditras_spark.preparation.accounting import USED, Account, Tally
 from ditras_spark.preparation.options import PrepareOptions
-from ditras_spark.preparation.packed_slots import MOST_PACKED_RECORDS, packed_stays_in_slots
+from ditras_spark.preparation.packed_slots import (
+    MOST_PACKED_RECORDS,
+    packed_stays_in_slots,
+    packing_properties,
+)
 from ditras_spark.preparation.slots import record_sightings, stays_in_slots
 from ditras_spark.preparation.stops import stop_sightings
 from ditras_spark.preparation.territories import ListedTerritory, Territory
@@ -29,18 +33,23 @@ def dataset_of_records(
     counts: Tally,
     account: Account,
     options: PrepareOptions,
-) -> Dataset:
-    """`user_ids` has a row per record from before the filters. Relevance counts used records."""
+) -> tuple[Dataset, dict[str, str]]:
+    """The dataset, and the properties of Spark with which its stays are computed fastest.
+
+    `user_ids` has a row per record from before the filters. Relevance counts used records.
+    """
     sightings = record_sightings(records.where(F.col("reason").isNull()), options.clock)
     per_user = user_ids.groupBy("user_id").count()
     users, most_records = per_user.agg(F.count("*"), F.max("count")).collect()[0]
     if isinstance(territory, ListedTerritory) and most_records <= MOST_PACKED_RECORDS:
         stays = packed_stays_in_slots(sightings, options.max_gap_slots)
+        properties = packing_properties(most_records)
     else:
         by_user = sightings if options.has_filters else sightings.repartition("user_id")
-        stays = stays_in_slots(by_user, options.max_gap_slots)
+        stays, properties = stays_in_slots(by_user, options.max_gap_slots), {}
     visits = counts.used.groupby("place")["rows"].sum()
-    return _dataset(stays, territory, visits, _details(counts, account, users), options)
+    details = _details(counts, account, users)
+    return _dataset(stays, territory, visits, details, options), properties
 
 
 def dataset_of_stops(

@@ -16,8 +16,24 @@ from ditras_spark.reading.limits import MOST_LOCATIONS
 # An array must fit in memory, while windows spill to disk.
 MOST_PACKED_RECORDS = 200_000
 
+# What a task may hold in arrays that cannot spill, at about 30 bytes a record.
+_MOST_RECORDS_IN_A_TASK = 8_000_000
+_SPLIT_BYTES = 8 * 2**20
+
 _PLACE_BITS = MOST_LOCATIONS.bit_length()
 _PLACE_MASK = 2**_PLACE_BITS - 1
+
+
+def packing_properties(most_records_of_a_user: int) -> dict[str, str]:
+    """Spark's settings under which records that lie grouped by user are packed without a sort.
+
+    By default Spark sorts whatever a task reads after its first 128 users.
+    """
+    users = _MOST_RECORDS_IN_A_TASK // max(most_records_of_a_user, 1)
+    return {
+        "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": str(users),
+        "spark.sql.files.maxPartitionBytes": str(_SPLIT_BYTES),
+    }
 
 
 def packed_stays_in_slots(sightings: DataFrame, max_gap_slots: int | None) -> DataFrame:

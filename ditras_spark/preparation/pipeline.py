@@ -1,7 +1,7 @@
 """`prepare`: records and a territory in, a dataset out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -37,6 +37,7 @@ class Prepared:
     dataset: Dataset
     account: Account
     diagnosis: Diagnosis
+    spark_properties: dict[str, str] = field(default_factory=dict)  # that suit computing the stays
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +134,10 @@ def _from_records(checked: _Checked, options: PrepareOptions) -> Prepared:
         counts = tally_visits(visits)
         account = Account.of(checked.counts, counts)
         checked.diagnosis.check(account, options.max_bad_share)
-    dataset = dataset_of_records(
+    dataset, properties = dataset_of_records(
         visits, checked.user_ids, checked.territory, counts, account, options
     )
-    return Prepared(dataset, account, checked.diagnosis)
+    return Prepared(dataset, account, checked.diagnosis, properties)
 
 
 def _from_stops(checked: _Checked, options: PrepareOptions, keep: Keep) -> Prepared:

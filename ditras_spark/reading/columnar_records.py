@@ -1,13 +1,13 @@
 """Records from Parquet and ORC."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from ditras_spark.base.session import with_properties
 from ditras_spark.base.slot_columns import wall_time
 from ditras_spark.reading.record_table import column_named, file_column
 from ditras_spark.reading.times import unix_seconds
@@ -27,7 +27,7 @@ def read_orc(spark: SparkSession, files: Sequence[StoragePath]) -> DataFrame:
 
 def read_parquet(spark: SparkSession, files: Sequence[StoragePath]) -> DataFrame:
     reader = spark.read.options(mergeSchema=len(files) > 1, recursiveFileLookup=True)
-    with _settings(spark, _INFERENCE):
+    with with_properties(spark, _INFERENCE):
         frame = reader.parquet(*(file.read_uri for file in files))
     nanoseconds = _nanosecond_columns(spark, files[0], frame.schema)
     columns = [
@@ -35,21 +35,6 @@ def read_parquet(spark: SparkSession, files: Sequence[StoragePath]) -> DataFrame
         for name in frame.columns
     ]
     return frame.select(*columns, file_column())
-
-
-@contextmanager
-def _settings(spark: SparkSession, settings: dict[str, str]) -> Iterator[None]:
-    before = {key: spark.conf.get(key, None) for key in settings}
-    try:
-        for key, value in settings.items():
-            spark.conf.set(key, value)
-        yield
-    finally:
-        for key, earlier in before.items():
-            if earlier is None:
-                spark.conf.unset(key)
-            else:
-                spark.conf.set(key, earlier)
 
 
 def _nanosecond_columns(

@@ -118,6 +118,8 @@ def _id_columns(header: Header, options: LocationOptions) -> list[str]:
 def _ids(parts: pd.DataFrame, raw: RawLocations) -> pd.Series:
     if parts.columns.empty:
         return pd.Series(range(len(parts)), dtype="int64")
+    if len(parts.columns) == 1 and parts.dtypes.iloc[0] == "int64":
+        return parts.iloc[:, 0]
     blank = (parts.isna() | (parts.astype(str) == "")).any(axis=1)
     if blank.any():
         raise DataError(

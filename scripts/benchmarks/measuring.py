@@ -1,6 +1,7 @@
 """Time and peak memory of a whole process tree."""
 
 import json
+import os
 import subprocess
 import time
 from contextlib import suppress
@@ -17,6 +18,7 @@ def measured(*words: str | Path | int) -> dict[str, Any]:
 
     Memory is the proportional set size, which counts a page shared by several processes once.
     """
+    os.sync()  # or the last case's files would be written out on this one's time
     started, peak_bytes = time.perf_counter(), 0
     with subprocess.Popen(
         [str(word) for word in words], stdout=subprocess.PIPE, text=True

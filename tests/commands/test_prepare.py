@@ -216,3 +216,14 @@ def test_degrees_named_x_and_y_are_not_cut_into_squares_of_metres(ditras, tmp_pa
     (tmp_path / "f.csv").write_text("user,time,X,Y\n1,2024-01-01 08:00,9.19,45.46")
     flags = ["--events", tmp_path / "f.csv", "--tiles", "square:500m", "--out", tmp_path / "out"]
     assert "--lon-col X --lat-col Y" in ditras("prepare", *flags, code=3).err
+
+
+def test_the_way_for_large_inputs_gives_the_same_stays(prepare, spark, monkeypatch):
+    monkeypatch.setattr("ditras_spark.commands.prepare._LARGE_FROM_ROWS", 0)
+    calls = ["1,2024-01-01 00:10,A", "2,2024-01-01 01:00,B", "1,2024-01-01 02:00,B"]
+    prepare(calls="\n".join(["caller,timestamp,tower", *calls]))
+    stays = pd.read_parquet("out/stays").sort_values(["user_id", "start_time"])
+    hours = [stays[name].dt.hour for name in ("start_time", "end_time")]
+    found = list(zip(stays["user_id"], stays["location_id"], *hours, stays["lat"], strict=True))
+    assert found == [(1, "A", 0, 2, 45.0), (1, "B", 2, 3, 45.1), (2, "B", 1, 2, 45.1)]
+    assert spark.conf.get("spark.sql.files.maxPartitionBytes", None) is None
