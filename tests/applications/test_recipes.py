@@ -23,10 +23,6 @@ def town(spark, tmp_path_factory):
     write_town(folder)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        assert (
-            main(["prepare", "--events", "calls.csv", "--locations", "towers.csv", "--out", "real"])
-            == 0
-        )
         for line in SETUP:
             assert main(line.split()) == 0
         yield folder
