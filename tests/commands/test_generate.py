@@ -73,7 +73,7 @@ def test_a_model_is_not_taken_for_a_dataset(ditras, model, tmp_path):
             "foursquare_nyc.csv.gz",
             "new_york_tracts.csv",
             ["--input-timezone", "UTC", "--timezone", "America/New_York"],
-            1083,
+            1080,  # of 1,083: three never check in within 10 km of a tract
         ),
     ],
 )
