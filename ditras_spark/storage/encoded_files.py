@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Batches = Iterable[pa.RecordBatch]
 
 _ROWS_PER_GROUP = 1_000_000
-_BYTES_PER_FILE = 48 * 2**20
+_BYTES_PER_FILE = 20 * 2**20  # a file passes through the JVM whole, in several copies
 # Every Parquet file ends in "PAR1". The text writer supplies the last byte as its line end.
 _LAST_BYTE = "1"
 
