@@ -42,11 +42,29 @@ def _arc_m2(chord_m2: float) -> float:
 
 
 @inlined_kernel
-def decayed(decay: Decay, squared_straight_m2: float) -> float:
+def _squared_base(decay: Decay, squared_straight_m2: float) -> float:
     ground_m2 = _arc_m2(squared_straight_m2) if decay.spherical else squared_straight_m2
     squared = max(ground_m2, DISTANCE_FLOOR_M**2)
-    if decay.offset_m > 0:
-        squared = (1 + math.sqrt(squared) / decay.offset_m) ** 2
+    return (1 + math.sqrt(squared) / decay.offset_m) ** 2 if decay.offset_m > 0 else squared
+
+
+@inlined_kernel
+def decayed(decay: Decay, squared_straight_m2: float) -> float:
+    squared = _squared_base(decay, squared_straight_m2)
     if decay.exponent == 2:
         return 1 / squared
     return math.pow(squared, -0.5 * decay.exponent)
+
+
+@inlined_kernel
+def is_below_ratio(chance: float, decay: Decay, far_m2: float, near_m2: float) -> bool:
+    """Whether `chance` < decayed(far) / decayed(near). Bounds on the power mostly spare it."""
+    far, near = _squared_base(decay, far_m2), _squared_base(decay, near_m2)
+    if decay.exponent == 2:
+        return chance * far < near
+    power = 0.5 * decay.exponent
+    if (1 - chance) * near > power * (far - near):
+        return True
+    if chance * (far + near + 2 * power * (far - near)) >= far + near:
+        return False
+    return chance < math.pow(near / far, power)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ditras_spark.generation.compiled import inlined_kernel, kernel, prefetch
-from ditras_spark.generation.gravity.decay import decayed, straight_m2
+from ditras_spark.generation.gravity.decay import is_below_ratio, straight_m2
 from ditras_spark.generation.gravity.limits import NOWHERE, Leg, within_reach
 from ditras_spark.generation.gravity.table import (
     ALIAS_BITS,
@@ -81,9 +81,8 @@ def _draw_from_node(table: GravityTable, node: int, origin: int, stream: Stream)
     tree = table.tree
     begin, end = np.int64(tree.runs[node, 0]), np.int64(tree.runs[node, 1])
     member = tree.members[draw_by_weight(tree.cumulative, begin, end, stream)]  # type: ignore[arg-type]
-    claimed = decayed(table.decay, nearest_m2(tree, node, origin))
-    true = decayed(table.decay, straight_m2(tree.points, origin, member))
-    return member if uniform(stream) * claimed < true else NOWHERE
+    claimed_m2, true_m2 = nearest_m2(tree, node, origin), straight_m2(tree.points, origin, member)
+    return member if is_below_ratio(uniform(stream), table.decay, true_m2, claimed_m2) else NOWHERE
 
 
 @kernel
