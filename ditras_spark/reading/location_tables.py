@@ -118,8 +118,13 @@ def _id_columns(header: Header, options: LocationOptions) -> list[str]:
 def _ids(parts: pd.DataFrame, raw: RawLocations) -> pd.Series:
     if parts.columns.empty:
         return pd.Series(range(len(parts)), dtype="int64")
-    if len(parts.columns) == 1 and parts.dtypes.iloc[0] == "int64":
-        return parts.iloc[:, 0]
+    column = parts.iloc[:, 0]
+    if (
+        len(parts.columns) == 1
+        and pd.api.types.is_signed_integer_dtype(column)
+        and not column.hasnans
+    ):
+        return column.astype("int64")
     blank = (parts.isna() | (parts.astype(str) == "")).any(axis=1)
     if blank.any():
         raise DataError(
@@ -129,11 +134,9 @@ def _ids(parts: pd.DataFrame, raw: RawLocations) -> pd.Series:
     first, *others = (_id_text(parts[name]) for name in parts)
     if others:
         return first.str.cat(others, sep=ID_JOINER)
-    is_text = pd.api.types.infer_dtype(parts.iloc[:, 0].astype(object)) == "string"
+    is_text = pd.api.types.infer_dtype(column.astype(object)) == "string"
     if is_text and not raw.untyped:
         return first
-    if pd.api.types.is_signed_integer_dtype(parts.iloc[:, 0]):
-        return parts.iloc[:, 0].astype("int64")
     return first.astype("int64") if first.str.fullmatch(INTEGER_PATTERN).all() else first
 
 
