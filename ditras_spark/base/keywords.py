@@ -76,6 +76,9 @@ class LearnKeywords(TypedDict, total=False):
     routines: bool
     seed: int
     least_class_users: int
+    least_users: int
+    epsilon: float | None
+    delta: float
     cluster_sample_users: int
     cluster_eps_hours: int | None
 

@@ -1,4 +1,4 @@
-"""A model: the diary's transition counts and a territory. It holds aggregates only."""
+"""A model: the diary's transition counts, a territory, and any fitted parameters."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -66,6 +66,11 @@ class Model:
     def has_routines(self) -> bool:
         """Whether it was learned with `routines`."""
         return self.calibration is not None and self.calibration.get("kind") == "routines"
+
+    @property
+    def privacy(self) -> Mapping[str, Any] | None:
+        """The budget and its accounts, if it was learned with `epsilon`."""
+        return self.details.get("privacy")
 
     @property
     def class_shares(self) -> NDArray[np.float64]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
+from ditras_spark.base.guarantee import guarantee
 from ditras_spark.base.logs import stage
 from ditras_spark.base.model import Model
 from ditras_spark.base.schemas import TRANSITIONS
@@ -14,8 +15,7 @@ from ditras_spark.config.settings import OutputSettings, PathText, Settings, Slo
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine, Table
 from ditras_spark.engines.users import EngineUsers
-from ditras_spark.generation.generator import generated_users
-from ditras_spark.generation.like import agents_like
+from ditras_spark.generation.generator import generated_users, watched_for
 from ditras_spark.generation.options import GenerateOptions, population_conflicts
 from ditras_spark.reading.files import catalog_table
 from ditras_spark.reading.locations import read_locations
@@ -79,16 +79,17 @@ def run(engine: Engine, settings: GenerateSettings) -> list[str]:
         if settings.locations:
             how = settings.model_dump(include=set(_OF_LOCATIONS))
             locations = read_locations(engine.spark, settings.locations, **how)
-        watched = agents_like(like, model.clock) if like else None
+        watched = watched_for(model, like) if like else None
         agents = generated_users(engine, model, locations, watched, settings)
         write = _write_by_date if settings.partition_by_date else lambda rows, to: rows.write(to)
         with stage("Generating agents"):
             stays = write(agents.stays, output.folder / "stays")
         store_all_but_stays(agents, output, stays, is_grouped=not settings.partition_by_date)
-    counts = output.manifest["counts"]
+    counts, privacy = output.manifest["counts"], output.manifest.get("privacy")
     return [
         f"Generated {counts['users']:,} synthetic agents with {stays:,} stays "
         f"({stays / counts['users']:.1f} an agent) on {counts['locations']:,} locations.",
+        *([f"They have the model's {guarantee(privacy)}."] if privacy else []),
         f"Dataset: {output.target}",
     ]
 

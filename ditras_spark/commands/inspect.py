@@ -12,7 +12,7 @@ from ditras_spark.config.settings import PathText
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
 from ditras_spark.reading.models import read_model
-from ditras_spark.storage.manifest import MANIFEST, Manifest, read_manifest
+from ditras_spark.storage.manifest import Manifest, inner_outputs, read_manifest
 from ditras_spark.storage.paths import StoragePath, storage_path
 
 _BOOKKEEPING = {
@@ -51,9 +51,8 @@ def _folder_lines(engine: Engine, folder: StoragePath, options: ExpectationOptio
     if manifest["kind"] == "model":
         return lines + model_lines(read_model(folder.uri, spark=engine.spark), options)
     lines += _manifest_lines(manifest)
-    for part in manifest.get("parts", ()):  # the stages of a run are outputs themselves
-        if f"{part}/{MANIFEST}" in manifest["files"]:
-            lines += ["", *_folder_lines(engine, folder / part, options)]
+    for part in inner_outputs(manifest):
+        lines += ["", *_folder_lines(engine, folder / part, options)]
     return lines
 
 

@@ -2,13 +2,14 @@
 
 from pydantic import Field
 
+from ditras_spark.base.guarantee import REPEATING, guarantee
 from ditras_spark.base.model import Model
 from ditras_spark.base.units import format_minutes
 from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
-from ditras_spark.learning.learner import learn_with
+from ditras_spark.learning.learner import learn_for_sharing
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.storage.models import store_model
 from ditras_spark.storage.publishing import publish_command
@@ -24,10 +25,18 @@ class LearnSettings(LearnOptions, OutputSettings, _Inputs):
 
 def run(engine: Engine, settings: LearnSettings) -> list[str]:
     with publish_command(engine.spark, settings, "model", [settings.dataset]) as output:
-        model = learn_with(read_users(engine, settings.dataset), settings)
+        model = learn_for_sharing(read_users(engine, settings.dataset), settings)
         store_model(model, output)
-    found = [*_clusters(model), *_routines(model)]
-    return [f"Learned {describe_counts(model)}.", *found, f"Model: {output.target}"]
+    where = f"Model: {output.target}"
+    if model.privacy:
+        return [f"Learned a model that has {guarantee(model.privacy)}.", REPEATING, where]
+    found = [*_clusters(model), *_routines(model), *_pooling(model)]
+    return [f"Learned {describe_counts(model)}.", *found, where]
+
+
+def _pooling(model: Model) -> list[str]:
+    least_users = model.details.get("least_users", 1)
+    return [f"Counts of fewer than {least_users} users are pooled."] * (least_users > 1)
 
 
 def _routines(model: Model) -> list[str]:
@@ -68,6 +77,7 @@ COMMAND = Command(
         "ditras learn --dataset real --routines --out model",
         "ditras learn --dataset real --period week --typical-diary regularity --out model",
         "ditras learn --dataset real --calibrate --out model",
+        "ditras learn --dataset real --epsilon 1 --out model",
     ),
     needs=lambda s: Needs([s.dataset, s.out], [s.dataset]),
 )

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 from pyspark.sql import SparkSession
 
 from ditras_spark.base.errors import DataError
+from ditras_spark.base.logs import log
 from ditras_spark.base.units import MINUTES_PER_DAY, parse_minutes
 from ditras_spark.commands.catalogue import load_command
 from ditras_spark.commands.command import Command, on_spark
@@ -22,6 +23,7 @@ from ditras_spark.storage.swapping import sweep
 
 _FOLDERS = {"prepare": "dataset", "learn": "model", "generate": "synthetic", "evaluate": "report"}
 _SET_BY_RUN = ("out", "overwrite", "dataset", "model", "real", "synthetic")
+_POPULATION = {"agents", "start", "duration"}
 _ANY_DAY = datetime.date(2000, 1, 1)
 
 Tables = dict[str, dict[str, Any]]
@@ -91,14 +93,25 @@ def _valid_or(stand_in: Any, kind: Any, value: Any) -> Any:
         return stand_in
 
 
+def _folders(values: Mapping[str, Any]) -> dict[str, str]:
+    """With a private model, what its guarantee covers lies apart from the rest."""
+    if _table(values, "learn").get("epsilon") is None:
+        return _FOLDERS
+    shareable = ["learn", *["generate"] * (_table(values, "generate").keys() >= _POPULATION)]
+    return {
+        name: f"{'shareable' if name in shareable else 'personal'}/{part}"
+        for name, part in _FOLDERS.items()
+    }
+
+
 def _stage_tables(values: Mapping[str, Any], folder: str) -> Tables:
     """Each stage's settings, with the folders that join them."""
-    at = {name: f"{folder}/{part}" for name, part in _FOLDERS.items()}
+    at = {name: f"{folder}/{part}" for name, part in _folders(values).items()}
     tables = {name: _table(values, name) | {"out": at[name]} for name in _FOLDERS}
     tables["prepare"] |= {key: values[key] for key in ("events", "locations") if values.get(key)}
     tables["learn"]["dataset"] = at["prepare"]
     tables["generate"]["model"] = at["learn"]
-    if not tables["generate"].keys() & {"agents", "start", "duration", "like"}:
+    if not tables["generate"].keys() & {*_POPULATION, "like"}:
         tables["generate"]["like"] = at["prepare"]
     tables["evaluate"] |= {"real": at["prepare"], "synthetic": at["generate"], "model": at["learn"]}
     if values.get("evaluate") is None and values.get("max_divergence") is None:
@@ -120,14 +133,35 @@ def run(spark: SparkSession, settings: RunSettings) -> list[str]:
     given = [table.get(key) for table in tables for key in ("events", "locations")]
     inputs = [p for p in (*given, values["generate"].get("like")) if p and not catalog_table(p)]
     _sweep_other_dates(spark, settings.out)
+    epsilon = settings.learn.get("epsilon")
+    if epsilon is not None:
+        _warn_of_spending(settings, float(epsilon))
     with publish(
         spark, values["out"], "run", overwrite=settings.overwrite, inputs=inputs
     ) as output:
         output.manifest["settings"] = values
         lines = run_stages(spark, values, output.folder)
         if settings.max_divergence is not None:
-            _check_fidelity(output.folder / _FOLDERS["evaluate"], settings.max_divergence)
+            _check_fidelity(output.folder / _folders(values)["evaluate"], settings.max_divergence)
+    if epsilon is not None:
+        lines += ["", f"Only {output.target / 'shareable'} has the guarantee. Share nothing else."]
     return lines
+
+
+def _warn_of_spending(settings: RunSettings, epsilon: float) -> None:
+    if settings.date is not None:
+        days = parse_minutes(settings.window) // MINUTES_PER_DAY if settings.window else 0
+        log.warning(
+            f"Each date's run spends ε = {epsilon:g} again: 30 shared runs give a user who is in "
+            f"all of them ε = {30 * epsilon:g}."
+            + f" Daily runs use each day's records {days} times."
+            * (days > 1)
+        )
+    if settings.max_divergence is not None:
+        log.warning(
+            "--max-divergence looks at the real data, so whether a run publishes at all lies "
+            "outside the guarantee. Do not repeat a run until it passes."
+        )
 
 
 def _sweep_other_dates(spark: SparkSession, out: str) -> None:

@@ -8,7 +8,7 @@ import pyarrow as pa
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import occurrences
 from ditras_spark.core.rows import row_format
-from ditras_spark.core.users import UserBatch, id_hashes
+from ditras_spark.core.users import UserBatch, has_tiles, id_hashes
 from ditras_spark.engines.users import EngineUsers
 
 
@@ -40,8 +40,7 @@ def with_own_territory(half: EngineUsers) -> EngineUsers:
     stays = half.count(lambda batch: {"stays": occurrences(batch.stays.location)})["stays"]
     relevance = stays.dense(len(half.locations)).astype(np.float64)
     half = replace(half, locations=half.locations.assign(relevance=relevance))
-    # A dataset of the first release tells of its tiles only in its settings.
-    if not (details.get("tiles") or details.get("settings", {}).get("tiles")):
+    if not has_tiles(details):
         return half
     rows = row_format(half.locations, half.clock, half.id_type)
 

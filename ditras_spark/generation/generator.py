@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Unpack
 import pandas as pd
 
 from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.guarantee import LIKE
 from ditras_spark.base.keywords import GenerateKeywords
-from ditras_spark.base.logs import stage
+from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
 from ditras_spark.base.schemas import synthetic_stays_schema
 from ditras_spark.core.users import Batches
@@ -70,10 +71,17 @@ def generate(
     from ditras_spark.engines.spark import SparkEngine, frame_of
 
     checked = checked_options(options, has_like=like is not None)
-    watched = None if like is None else agents_like(users_of(like), model.clock)
+    watched = None if like is None else watched_for(model, users_of(like))
     made = generated_users(SparkEngine(spark), model, locations, watched, checked)
     stays = frame_of(made.stays)
     return Dataset(stays, made.locations, made.slot_minutes, True, made.details, stays)
+
+
+def watched_for(model: Model, like: EngineUsers) -> Watched:
+    """`agents_like`, for agents that the caller will keep."""
+    if model.privacy:
+        log.warning(LIKE)
+    return agents_like(like, model.clock)
 
 
 def generated_users(
@@ -98,6 +106,8 @@ def generated_users(
         agents = like.agents.spread(_partitions(engine, options, count, by_size), "id")
     stays = agents.map(task, synthetic_stays_schema(territory))
     details = {"seed": options.seed, "counts": {"users": count}}
+    if model.privacy and like is None:
+        details["privacy"] = {key: model.privacy[key] for key in ("unit", "epsilon", "delta")}
     return EngineUsers(engine, stays, territory, model.slot_minutes, True, details, is_grouped=True)
 
 

@@ -9,6 +9,7 @@ from ditras_spark.base.keywords import LearnKeywords
 from ditras_spark.base.model import Model
 from ditras_spark.core.users import Users
 from ditras_spark.engines.datasets import users_of
+from ditras_spark.learning.disclosure import warn_of_few_users
 from ditras_spark.models.catalogue import family_to_learn
 from ditras_spark.models.options import LearnOptions
 
@@ -19,11 +20,20 @@ def learn(dataset: Dataset, **options: Unpack[LearnKeywords]) -> Model:
     Args:
         options: the flags of `ditras learn`, such as `period="week"`.
     """
-    return learn_with(users_of(dataset), LearnOptions.checked(options))
+    return learn_for_sharing(users_of(dataset), LearnOptions.checked(options))
+
+
+def learn_for_sharing(users: Users, options: LearnOptions) -> Model:
+    """`learn_with` for a model that its caller will keep."""
+    model = learn_with(users, options)
+    warn_of_few_users(model, users, options.least_users)
+    return model
 
 
 def learn_with(users: Users, options: LearnOptions) -> Model:
     model = family_to_learn(options).learn(users, options)
+    if model.privacy:
+        return model
     if model.transitions.empty:
         raise DataError(
             "The dataset has no transition to learn from: no user is seen in two slots in a row. "

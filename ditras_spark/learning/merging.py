@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from ditras_spark.base.errors import DataError
+from ditras_spark.base.guarantee import guarantee
 from ditras_spark.base.model import Model, PersonClass
 from ditras_spark.base.schemas import TRANSITION_KEY, location_id_type
 from ditras_spark.base.units import format_minutes
@@ -43,6 +44,12 @@ def _territory(name: str, model: Model) -> pd.DataFrame:
     if model.locations is None:
         raise DataError(
             f"{name} holds probabilities, not counts. Merge models from `ditras learn`."
+        )
+    if model.privacy:
+        raise DataError(
+            f"{name} has {guarantee(model.privacy)}. Its parameters do not add up; an exact model "
+            "merged into it would end the guarantee, and a user in two private ones would have "
+            "the sum of their budgets. Learn once on all data, with --epsilon."
         )
     if model.calibration is not None:
         kind = "a model of routines" if model.has_routines else "calibrated"

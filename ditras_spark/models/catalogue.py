@@ -5,6 +5,7 @@ from ditras_spark.models.calibrated.family import Calibrated
 from ditras_spark.models.ditras.family import Ditras
 from ditras_spark.models.family import ChainFamily, JointFamily
 from ditras_spark.models.options import LearnOptions
+from ditras_spark.models.private.family import Private
 from ditras_spark.models.routines.family import Routines
 
 Family = ChainFamily | JointFamily
@@ -17,6 +18,8 @@ def family_of(model: Model) -> Family:
 
 
 def family_to_learn(options: LearnOptions) -> Family:
+    if options.epsilon is not None:
+        return Private()
     if options.routines:
         return Routines()
     return Calibrated() if options.calibrate else Ditras()

@@ -80,6 +80,9 @@ class JointFamily(Protocol):
     ) -> Callable[[StayArrays], UserScores]:
         """No slot counts as less likely than `least`, and no place than that over all places."""
 
+    def familiarity(self, model: Model, stays: StayArrays) -> dict[str, Floats]:
+        """By name, how well each user fits those parameters that `scorer` takes as given."""
+
 
 class ChainFamily(Protocol):
     """A Markov diary, and then places for it.

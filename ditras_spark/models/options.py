@@ -9,6 +9,8 @@ from ditras_spark.base.clock import Period
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.config.settings import Seed, Settings, flag_of
 
+LEAST_USERS = 10
+
 
 class LearnOptions(Settings):
     period: Period | None = Field(
@@ -27,6 +29,13 @@ class LearnOptions(Settings):
     least_class_users: int = Field(
         20, ge=5, description="no class or typical week is kept for fewer users than this"
     )
+    least_users: int = Field(
+        LEAST_USERS, ge=1, description="a fitted model pools counts of fewer users; 1 pools none"
+    )
+    epsilon: float | None = Field(
+        None, ge=0.001, le=1e9, description="learn with this budget of differential privacy a user"
+    )
+    delta: float = Field(0, ge=0, le=0.01, description="with --epsilon; above 0, noise is Gaussian")
     cluster_sample_users: int = Field(
         2000, ge=10, le=20_000, description="how many typical weeks are clustered"
     )
@@ -41,7 +50,22 @@ class LearnOptions(Settings):
         has_diary = values.get("calibrate") is True or values.get("typical_diary") == "regularity"
         if values.get("routines") is True and has_diary:
             return ["--routines is a model of its own; leave out --calibrate and --typical-diary."]
+        if values.get("epsilon") is None:
+            return ["--delta needs --epsilon."] if values.get("delta") else []
+        if values.get("routines") is True or values.get("typical_diary") == "regularity":
+            return [
+                "--epsilon gives a calibrated model, fitted to noisy counts; leave out --routines "
+                "and --typical-diary."
+            ]
         return []
+
+    @property
+    def users_a_class(self) -> int:
+        return max(self.least_class_users, self.least_users)
+
+    def least_users_among(self, users: int) -> int:
+        """Fewer users than `least_users` cannot be pooled at all."""
+        return self.least_users if users >= self.least_users else 1
 
 
 # Of d-EPR. A user may override each, also in a calibrated model.

@@ -19,7 +19,7 @@ class Sources:
     """Competing accounts of where people go.
 
     Attributes:
-        counted: by name, folds × locations.
+        counted: by name, a row of locations without each fold, and a last one with all folds.
         given: by name, one weight a location.
     """
 
@@ -30,9 +30,9 @@ class Sources:
     def names(self) -> list[str]:
         return [*self.counted, *self.given]
 
-    def shares(self, without_fold: int | None = None) -> Floats:
+    def shares(self, without_fold: int = -1) -> Floats:
         """Sources × locations. Each source sums to 1, or to 0 if it has seen nothing."""
-        counted = [n[np.arange(len(n)) != without_fold].sum(axis=0) for n in self.counted.values()]
+        counted = [rows[without_fold] for rows in self.counted.values()]
         weights = np.array([*counted, *self.given.values()])
         totals = weights.sum(axis=1, keepdims=True)
         return weights / np.where(totals > 0, totals, 1)

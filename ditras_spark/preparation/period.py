@@ -92,6 +92,7 @@ def times_used(counts: RowCounts, period: Period, options: PrepareOptions) -> di
         facts["stray_dates"] = {_date(day): times for day, times in period.strays.items()}
     if options.min_records_per_hour or options.min_trips_per_day:
         facts["filter_days"] = period.days(options)
+        facts["filter_days_source"] = "records" if None in window_s(options) else "window"
     return facts
 
 

@@ -77,10 +77,15 @@ def first_damage(folder: StoragePath, manifest: Manifest) -> str | None:
     return f"{strays[0]} does not belong to it" if strays else None
 
 
+def inner_outputs(manifest: Manifest) -> list[str]:
+    """The stages of a run are outputs themselves."""
+    suffix = f"/{MANIFEST}"
+    return sorted(name.removesuffix(suffix) for name in manifest["files"] if name.endswith(suffix))
+
+
 def _wrong_kind(folder: StoragePath, manifest: Manifest, kind: str) -> str:
-    inner = (
-        f" Its {kind} is in {folder / kind}." if f"{kind}/{MANIFEST}" in manifest["files"] else ""
-    )
+    parts = [part for part in inner_outputs(manifest) if part.rpartition("/")[2] == kind]
+    inner = f" Its {kind} is in {folder / parts[0]}." if parts else ""
     return f"{folder} holds a {manifest['kind']}, but a {kind} is needed here.{inner}"
 
 

@@ -90,4 +90,5 @@ def store_model(model: Model, output: Output) -> None:
         "classes": [asdict(person_class) for person_class in model.classes],
         "calibration": None if model.calibration is None else dict(model.calibration),
     }
+    output.keeps_times = model.privacy is None
     output.manifest = {**model.details, **facts, **output.manifest}

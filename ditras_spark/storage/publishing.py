@@ -33,11 +33,15 @@ if TYPE_CHECKING:
 
 @dataclass
 class Output:
-    """An output being written: put its parts in `folder` and its facts in `manifest`."""
+    """An output being written: put its parts in `folder` and its facts in `manifest`.
+
+    Without `keeps_times`, the manifest has no timing, which would tell of the size of the data.
+    """
 
     folder: StoragePath
     target: StoragePath
     manifest: Manifest = field(default_factory=dict)
+    keeps_times: bool = True
 
 
 @contextmanager
@@ -130,12 +134,15 @@ def _is_system_file(name: str) -> bool:
 
 
 def _manifest_text(output: Output, kind: str, timings: dict[str, float]) -> str:
+    now = datetime.now(UTC)
+    if not output.keeps_times:
+        now, timings = now.replace(hour=0, minute=0, second=0), {}
     header = {
         "product": PRODUCT,
         "product_version": VERSION,
         "format_version": FORMAT_VERSION,
         "kind": kind,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "created": now.isoformat(timespec="seconds"),
     }
     facts = {key: value for key, value in output.manifest.items() if key not in header}
     contents = {

@@ -32,4 +32,5 @@ def training_data_from(model, agents, slots):
     counts = np.zeros((2, FOLDS, len(model.locations)))
     np.add.at(counts, ((place == homes[user]).astype(int), folds[user], place), 1)
     sample = Sample(stays, homes, np.zeros(agents, np.int64), folds)
-    return TrainingData(replace(model, calibration=None), sample, *counts, relevance_is_given=True)
+    diaries = replace(model, calibration=None, details={"least_users": 1})
+    return TrainingData(diaries, sample, *counts, counts[0], relevance_is_given=True)

@@ -35,13 +35,14 @@ def test_the_gradient_is_the_slope_of_the_loss(options, width):
     inputs = random.normal(size=(20, 5)), random.normal(size=(20, options, width))
     examples = Examples(rows, rows % 2, *inputs, random.normal(size=(20, options)))
     weights, step = random.normal(0, 0.3, (2, 5 + width + 2, UNITS))
-    above, below = (loss_and_gradient(weights + h * step, examples, rows)[0] for h in (1e-7, -1e-7))
-    gradient = loss_and_gradient(weights, examples, rows)[1]
+    above, below = (loss_and_gradient(weights + h * step, examples)[0] for h in (1e-7, -1e-7))
+    gradient = loss_and_gradient(weights, examples)[1]
     assert (gradient * step).sum() == pytest.approx((above - below) / 2e-7, rel=1e-4)
 
 
 def test_an_affinity_is_counted_over_expected_and_shrunk():
-    assert np.exp(affinities_of(np.array([[8.0, 0], [0, 8]]))) == pytest.approx(
+    """The single user of the second cell counts for nothing."""
+    assert np.exp(affinities_of(np.array([[8.0, 1], [0, 8]]), least_users=5)) == pytest.approx(
         np.array([[10, 2], [2, 10]]) / 6
     )
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ditras_spark.applications.inspection.layout import fact_lines, in_words
 from ditras_spark.base.geometry import axes_of
+from ditras_spark.base.guarantee import guarantee
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import Counts, occurrences
@@ -33,6 +34,8 @@ def dataset_lines(dataset: EngineUsers) -> list[str]:
         for name, one in MEASURES.items()
     }
     contents = _contents(dataset, measured, counted["edges"].cells) | in_words(origin)
+    if privacy := dataset.details.get("privacy"):
+        contents["privacy"] = f"from a model with {guarantee(privacy)}"
     return [*fact_lines(contents), "", "Measures:", *fact_lines(figures)]
 
 

@@ -1,6 +1,7 @@
 """A model in words."""
 
 import math
+import textwrap
 
 import pandas as pd
 
@@ -8,6 +9,7 @@ from ditras_spark.applications.inspection.expectations import Expectations, expe
 from ditras_spark.applications.inspection.layout import fact_lines, in_words
 from ditras_spark.applications.options import ExpectationOptions
 from ditras_spark.base.geometry import axes_of
+from ditras_spark.base.guarantee import REPEATING, guarantee
 from ditras_spark.base.model import Model
 from ditras_spark.base.units import format_minutes
 from ditras_spark.reporting.wording import percent
@@ -22,6 +24,7 @@ def model_lines(model: Model, options: ExpectationOptions) -> list[str]:
     source = "simulated" if model.has_routines else "from the chain"
     return [
         *fact_lines(_contents(model)),
+        *_privacy_lines(model),
         *_calibration_lines(model),
         "",
         f"Expected of an agent in {run}, {source}:",
@@ -45,12 +48,46 @@ def _contents(model: Model) -> dict[str, str]:
     users = f"{sum(person_class.users for person_class in model.classes):,}"
     if len(model.classes) > 1:
         users += f", in classes of {', '.join(map(percent, model.class_shares))}"
+    users += ", by noisy counts" * bool(model.privacy)
+    is_pooled = model.details.get("least_users", 1) > 1
+    source = "in proportions" if model.privacy else "rebuilt" if is_pooled else "counted"
     axes = " and ".join(axes_of(model.locations.columns))
     return facts | {
-        "transitions": f"{seen['count'].sum():,} counted, of {len(seen):,} kinds",
+        "transitions": f"{seen['count'].sum():,} {source}, of {len(seen):,} kinds",
         "users": users,
         "locations": f"{len(model.locations):,}, in {axes}",
     }
+
+
+def _privacy_lines(model: Model) -> list[str]:
+    privacy, least_users = model.privacy, model.details.get("least_users", 1)
+    if model.locations is None:
+        return []
+    if privacy is None:
+        pooled = f"counts of fewer than {least_users} users are pooled"
+        state = pooled if least_users > 1 else "counts are exact, and may be of one user"
+        return fact_lines({"privacy": f"no guarantee; {state}"})
+    factor = f"{math.exp(min(privacy['epsilon'], 700)):.3g}"
+    meaning = (
+        f"Whether any one user is in the data changes the chance of any model by a factor of at "
+        f"most {factor}{', but for a chance of δ' if privacy['delta'] else ''}. Taken as public: "
+        f"{', '.join(privacy['public'])}. {REPEATING} Generating with --like ends the guarantee."
+    )
+    spent = {
+        name.replace(
+            "_", " "
+        ): f"{'ρ' if 'rho' in one else 'ε'} {one.get('rho') or one['epsilon']:.3g}"
+        f", noise of ± {one['noise_deviation_users']:,.1f} users in {one['cells']:,} cells"
+        for name, one in privacy["statistics"].items()
+    }
+    return [
+        "",
+        f"Guarantee: {guarantee(privacy)}.",
+        *textwrap.wrap(meaning, 96, initial_indent="  ", subsequent_indent="  "),
+        "",
+        f"Spent, with {privacy['noise']} noise by {privacy['accountant']}:",
+        *fact_lines(spent),
+    ]
 
 
 def _calibration_lines(model: Model) -> list[str]:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from ditras_spark.base.logs import log
 from ditras_spark.base.model import Model
+from ditras_spark.core.arrays import Floats
 from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.users import Users
 from ditras_spark.models.family import UserScores
@@ -43,3 +44,9 @@ class Routines:
         from ditras_spark.models.routines.scores import routine_scorer
 
         return routine_scorer(model, locations, least)
+
+    def familiarity(self, model: Model, stays: StayArrays) -> dict[str, Floats]:
+        from ditras_spark.models.routines.scores import routine_scorer
+
+        assert model.locations is not None
+        return routine_scorer(model, model.locations, 0).familiarity(stays)

@@ -32,28 +32,26 @@ def adjustments_for(
 ) -> dict[str, Adjustment]:
     """γ has no adjustment: the measures cannot tell it from ρ, and likelihood can."""
     adjustments = {
-        "rho": _scaled(start.rho, 0.05),
-        "distance_exponent": _shifted(start.distance_exponent, 0.15, 0, 5),
-        "distance_offset_m": _shifted(start.distance_offset_m, usual_trip_m / 20, 0, np.inf),
-        "relevance_exponent": _shifted(start.relevance_exponent, 0.07, 0, 3),
+        "rho": scaled(start.rho, 0.05),
+        "distance_exponent": shifted(start.distance_exponent, 0.15, 0, 5),
+        "distance_offset_m": shifted(start.distance_offset_m, usual_trip_m / 20, 0, np.inf),
+        "relevance_exponent": shifted(start.relevance_exponent, 0.07, 0, 3),
     }
     if components.leaving:
-        adjustments["leaving_factor"] = _scaled(1, 0.1)
-        adjustments["leaving_exponent"] = _shifted(0, 0.15, -1, 1)
-        adjustments["first_hour_leaving_factor"] = _scaled(1, 0.6, high=50)
+        adjustments["leaving_factor"] = scaled(1, 0.1)
+        adjustments["leaving_exponent"] = shifted(0, 0.15, -1, 1)
+        adjustments["first_hour_leaving_factor"] = scaled(1, 0.6, high=50)
     if components.variation:
-        adjustments["rho_spread"] = _shifted(start.rho_spread, 0.1, 0, 2)
+        adjustments["rho_spread"] = shifted(start.rho_spread, 0.1, 0, 2)
     if components.favourite:
-        adjustments["favourite_odds"] = _scaled(start.favourite_odds, 0.5)
+        adjustments["favourite_odds"] = scaled(start.favourite_odds, 0.5)
     if components.near_returns:
-        adjustments["return_range_m"] = _scaled(start.return_range_m, 0.4)
-        adjustments["far_return_weight"] = _scaled(
-            start.far_return_weight, 0.4, LEAST_FAR_WEIGHT, 1
-        )
+        adjustments["return_range_m"] = scaled(start.return_range_m, 0.4)
+        adjustments["far_return_weight"] = scaled(start.far_return_weight, 0.4, LEAST_FAR_WEIGHT, 1)
     if components.home_range:
         adjustments["home_range_m"] = _home_range(usual_trip_m)
         if components.variation:
-            adjustments["home_range_spread"] = _shifted(_HOME_RANGE_SPREAD, 0.3, 0, 2.5)
+            adjustments["home_range_spread"] = shifted(_HOME_RANGE_SPREAD, 0.3, 0, 2.5)
     return adjustments
 
 
@@ -64,12 +62,12 @@ def adjusted(start: Parameters, adjustments: dict[str, Adjustment], steps: Float
     )
 
 
-def _shifted(start: float, step: float, low: float, high: float) -> Adjustment:
+def shifted(start: float, step: float, low: float, high: float) -> Adjustment:
     limits = min((low - start) / step, 0), max((high - start) / step, 0)
     return Adjustment(lambda steps: min(max(start + steps * step, low), high), *limits)
 
 
-def _scaled(start: float, step: float, low: float = 0, high: float = np.inf) -> Adjustment:
+def scaled(start: float, step: float, low: float = 0, high: float = np.inf) -> Adjustment:
     most = min(np.log(high / start) / step, 10) if high < np.inf else 10
     least = max(np.log(low / start) / step, -10) if low > 0 else -10
     return Adjustment(

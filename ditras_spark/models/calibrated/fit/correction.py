@@ -3,10 +3,9 @@
 Likelihood judges one move at a time, so it misses what adds up over a trace or a population.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats
@@ -15,17 +14,16 @@ from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
 from ditras_spark.models.calibrated.fit.adjustments import (
     TABLE_PARAMETERS,
-    Adjustment,
     adjusted,
     adjustments_for,
 )
 from ditras_spark.models.calibrated.fit.components import Components
+from ditras_spark.models.calibrated.fit.search import Search
 from ditras_spark.models.calibrated.fit.training_data import Sample
-from ditras_spark.models.calibrated.fit.trials import Trial, trial_of
+from ditras_spark.models.calibrated.fit.trials import copies_of, trial_of
 from ditras_spark.models.calibrated.parameters import Parameters
 
 _PROBE_STEPS_BY_ROUND = (2.0, -2.0)
-_STEPS_A_ROUND = 3
 # On a larger territory a table takes too long to build again and again.
 _MOST_LOCATIONS_TO_REBUILD = 100_000
 # One step away from likelihood must gain this much in the sum of the divergences; two, four times.
@@ -38,64 +36,10 @@ _WEIGHTS = {"trips_per_hour": 4, "trips_per_day": 4, "stay_time": 4}
 _LEAST_SHARE = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
-    steps: Floats
-    trial: Trial
-    errors: Floats
-
-    @property
-    def cost_bits(self) -> float:
-        return float(np.sum(self.errors**2))
-
-
-@dataclass(frozen=True, eq=False)
-class _Search:
-    start: Parameters
-    adjustments: dict[str, Adjustment]
-    target: Floats
-
-    @property
-    def limits(self) -> Floats:
-        return np.array(
-            [
-                (adjustment.least_steps, adjustment.most_steps)
-                for adjustment in self.adjustments.values()
-            ]
-        ).T
-
-    def point(self, steps: Floats, near: Trial) -> _Point:
-        trial = near.with_parameters(adjusted(self.start, self.adjustments, steps))
-        misfit = _profile(trial.outcomes()) - self.target
-        return _Point(steps, trial, np.concatenate([misfit, steps * np.sqrt(_STEP_COST_BITS)]))
-
-    def slopes(self, at: _Point, probe: float) -> Floats:
-        """Errors × adjustments. One with no room for `probe` steps is probed on its other side."""
-        ahead, behind = (np.clip(side * probe, *(self.limits - at.steps)) for side in (1, -1))
-        changes = np.where(abs(ahead) >= abs(behind) / 2, ahead, behind)
-        rises = [
-            self.point(at.steps + change, at.trial).errors - at.errors
-            for change in np.diag(changes)
-        ]
-        return np.array(rises).T / changes
-
-    def descend(self, best: _Point, probe: float) -> _Point:
-        """Gauss-Newton steps on one set of slopes. A step is kept only if it helps."""
-        slopes, length = self.slopes(best, probe), 1.0
-        for _ in range(_STEPS_A_ROUND):
-            move = lsq_linear(slopes, -best.errors, tuple(self.limits - best.steps), "bvls").x
-            tried = self.point(best.steps + length * move, best.trial)
-            if tried.cost_bits < best.cost_bits:
-                best = tried
-            else:
-                length /= 2
-        return best
-
-
 def refined(
     model: Model, sample: Sample, usual_trip_m: float, seed: int, components: Components
 ) -> Model:
-    trial, start = trial_of(model, sample, seed), Parameters.of(model)
+    trial, start = trial_of(model, copies_of(sample.stays), seed), Parameters.of(model)
     adjustments = adjustments_for(start, usual_trip_m, components)
     if len(trial.territory) > _MOST_LOCATIONS_TO_REBUILD:
         adjustments = {
@@ -103,7 +47,8 @@ def refined(
             for name, adjustment in adjustments.items()
             if name not in TABLE_PARAMETERS
         }
-    search = _Search(start, adjustments, _profile([trial.measured(sample.stays)]))
+    target = _profile([trial.measured(sample.stays)])
+    search = Search(start, adjustments, lambda t: _profile(t.outcomes()) - target, _STEP_COST_BITS)
     best = first = search.point(np.zeros(len(adjustments)), trial)
     for probe in _PROBE_STEPS_BY_ROUND:
         best = search.descend(best, probe)

@@ -16,6 +16,7 @@ from ditras_spark.models.calibrated.fit.exploring import fit_exploring
 from ditras_spark.models.calibrated.fit.returning import fit_returning
 from ditras_spark.models.calibrated.fit.training_data import TrainingData
 from ditras_spark.models.calibrated.parameters import ClassParameters, Parameters
+from ditras_spark.models.pooling.locations import LocationPools
 from ditras_spark.models.weights import (
     Sources,
     blurred,
@@ -36,7 +37,8 @@ def fit(training_data: TrainingData, seed: int, components: Components = _EVERYT
     assert diaries.locations is not None
     territory = territory_of(diaries.locations.assign(home_weight=1.0))
     means, moves = neighbour_means(territory.points), moves_of(sample)
-    sources = _destination_sources(training_data, territory.relevance, means, components)
+    pools = LocationPools(territory.points, diaries.details["least_users"])
+    sources = _destination_sources(training_data, territory.relevance, pools, means, components)
     parameters = Parameters(classes=(ClassParameters(),) * len(diaries.classes))
     parameters = fit_exploring(parameters, training_data, moves, components, random)
     parameters = fit_returning(parameters, sample, moves, territory.points, components, random)
@@ -45,30 +47,41 @@ def fit(training_data: TrainingData, seed: int, components: Components = _EVERYT
         relevance=blend @ sources.shares() * max(training_data.visitors.sum(), 1)
     )
     if "home_weight" not in locations and components.home_weights:
-        locations["home_weight"] = _home_weights(training_data, sources, means, components)
+        locations["home_weight"] = _home_weights(training_data, sources, pools, means, components)
     model = replace(diaries, locations=locations, calibration=parameters.model_dump(mode="json"))
     shares = dict(zip(sources.names, blend.round(3).tolist(), strict=True))
-    model = replace(model, details={"fit": {"sampled_users": sample.users, "relevance": shares}})
+    facts = {"sampled_users": sample.users, "relevance": shares}
+    model = replace(model, details={**diaries.details, "fit": facts})
     if not components.simulation:
         return model
     return refined(model, sample, usual_trip_m(moves, territory.points), seed, components)
 
 
 def _destination_sources(
-    training_data: TrainingData, relevance: Floats, means: csr_array, components: Components
+    training_data: TrainingData,
+    relevance: Floats,
+    pools: LocationPools,
+    means: csr_array,
+    components: Components,
 ) -> Sources:
-    counted = {"visitors": training_data.visitors}
+    visitors = pools.without_each_fold(training_data.visitors, training_data.representatives)
+    counted = {"visitors": visitors}
     given = {"table": relevance} if training_data.relevance_is_given else {}
     if components.missed_locations:
-        counted |= blurred(training_data.visitors, means)
+        counted |= blurred(visitors, means)
         given["anywhere"] = np.ones(len(relevance))
     return Sources(counted, given)
 
 
 def _home_weights(
-    training_data: TrainingData, destinations: Sources, means: csr_array, components: Components
+    training_data: TrainingData,
+    destinations: Sources,
+    pools: LocationPools,
+    means: csr_array,
+    components: Components,
 ) -> Floats:
     residents = training_data.residents
     near = means if components.missed_locations else None
-    sources = sources_for("residents", residents, destinations, near)
+    pooled = pools.without_each_fold(residents, residents)
+    sources = sources_for("residents", pooled, destinations, near)
     return likeliest_blend(sources, residents) @ sources.shares() * residents.sum()

@@ -34,6 +34,7 @@ class TrainingData:
         diaries: the classes with their transitions, on the dataset's own locations.
         visitors: folds × locations; users who stayed there and live elsewhere.
         residents: folds × locations; users whose home it is.
+        representatives: folds × locations; visitors, with each user at one location alone.
         relevance_is_given: false if relevance only counts these same users' records.
     """
 
@@ -41,4 +42,5 @@ class TrainingData:
     sample: Sample
     visitors: NDArray[np.float64]
     residents: NDArray[np.float64]
+    representatives: NDArray[np.float64]
     relevance_is_given: bool

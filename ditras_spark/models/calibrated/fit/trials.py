@@ -13,7 +13,6 @@ from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.user_measures import Positions
 from ditras_spark.models.calibrated.diary import CalibratedDiary, calibrated_diary
 from ditras_spark.models.calibrated.fit.adjustments import TABLE_PARAMETERS
-from ditras_spark.models.calibrated.fit.training_data import Sample
 from ditras_spark.models.calibrated.parameters import Parameters
 from ditras_spark.models.calibrated.places import CalibratedDepr, calibrated_depr
 from ditras_spark.models.simulation.population import (
@@ -33,9 +32,7 @@ class Trial:
     simulator: Simulator
     territory: Territory
     positions: Positions
-    populations: list[
-        Population
-    ]  # each as large as the sample, or visits per location would differ
+    populations: list[Population]
 
     def with_parameters(self, parameters: Parameters) -> "Trial":
         diary, places = self.simulator.diary, self.simulator.trajectory
@@ -61,18 +58,22 @@ class Trial:
         )
 
 
-def trial_of(model: Model, sample: Sample, seed: int) -> Trial:
+def trial_of(model: Model, populations: list[Population], seed: int) -> Trial:
     assert model.locations is not None
     places = partial(calibrated_depr, parameters=Parameters.of(model), top_k=_TOP_K)
     generators = calibrated_diary(model), places
     simulator = simulator_of(model, model.locations, generators, seed=seed, top_k=_TOP_K)
-    population = watched_like(sample.stays)
-    room = min(_SLOTS / lifetimes_in_slots(population).sum(), _STAYS / len(sample.stays.user))
-    copies = int(np.clip(round(min(_AGENTS / sample.users, room)), 1, _MOST_COPIES))
-    # Negative ids keep these agents' luck apart from that of any agent generated later.
-    populations = [
-        population._replace(ids=-1 - population.ids - copy * sample.users) for copy in range(copies)
-    ]
     return Trial(
         simulator, territory_of(model.locations), Positions.of(model.locations), populations
     )
+
+
+def copies_of(sample: StayArrays) -> list[Population]:
+    """Each as large as the sample, or visits per location would differ."""
+    population = watched_like(sample)
+    room = min(_SLOTS / lifetimes_in_slots(population).sum(), _STAYS / len(sample.user))
+    copies = int(np.clip(round(min(_AGENTS / sample.users, room)), 1, _MOST_COPIES))
+    # Negative ids keep these agents' luck apart from that of any agent generated later.
+    return [
+        population._replace(ids=-1 - population.ids - copy * sample.users) for copy in range(copies)
+    ]

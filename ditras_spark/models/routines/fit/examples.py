@@ -1,6 +1,6 @@
 """The sample's choices as tables of inputs, each of a bounded size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,10 @@ class Examples:
     context: Singles  # rows × inputs
     inputs: Singles  # rows × options × inputs
     offsets: Singles  # rows × options
+
+    def take(self, rows: Integers) -> "Examples":
+        """A copy of those rows."""
+        return Examples(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
 def examples_of(

@@ -1,36 +1,46 @@
 """The passes over the dataset: the stays of a bounded sample, and counts over all users."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ditras_spark.base.clock import Clock
 from ditras_spark.base.geometry import points_of
-from ditras_spark.base.model import Model, PersonClass
+from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.counts import Counts, occurrences
-from ditras_spark.core.samples import drawn_users, sample_for_fit, sample_keys
-from ditras_spark.core.segments import against_home
-from ditras_spark.core.stays import StayArrays, arrivals_of, places_of
-from ditras_spark.core.transitions import count_transitions, diaries_of
-from ditras_spark.core.users import UserBatch, Users
+from ditras_spark.core.samples import drawn_users, sample_for_fit
+from ditras_spark.core.stays import Places, StayArrays, arrivals_of, places_of
+from ditras_spark.core.users import Users
 from ditras_spark.core.zones import median_cuts
+from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.models.routines.geography import TIMES_OF_WEEK, areas_around, time_of_week
+from ditras_spark.models.pooling.counting import count_pooled_diary
+from ditras_spark.models.pooling.locations import LocationPools, representative_places
+from ditras_spark.models.routines.geography import (
+    SECONDS,
+    TIMES_OF_WEEK,
+    TRIPS,
+    VISITS,
+    areas_around,
+    time_of_week,
+)
 
 # A user's choices are explained by the counts of the other folds, or each would explain itself.
 FOLDS = 10
-_MOST_AREAS = 100
+_AREAS_BY_ROOT_OF_USERS, _MOST_AREAS = 1.3, 100
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """All but the sample comes from all users. A user counts once for each place, however busy.
+    """All but the sample comes from all users. A user counts once in a cell, however busy.
 
     Attributes:
-        diary: the paper's model of the same users, since every stored model has one.
-        by_location: folds × (residents, those whose second place it is, visitors) × locations.
+        diary: the pooled diary of the same users, since every stored model has one.
+        by_location: folds × (residents, those whose second place it is, visitors, and visitors
+            with each user at one location alone) × locations.
         by_areas: folds × kinds of affinity × areas × areas.
         by_time: folds × areas × times of the week.
         relevance_is_given: false if relevance only counts these same users' records.
@@ -45,28 +55,22 @@ class TrainingData:
     by_time: Floats
     relevance_is_given: bool
 
+    @property
+    def least_users(self) -> int:
+        return self.diary.details["least_users"]
+
 
 def gather(users: Users, options: LearnOptions) -> TrainingData:
     clock, seed, period = users.clock, options.seed, options.period or "week"
-    chosen, sample = sample_for_fit(users, drawn_users(users, seed), seed)
-    points = points_of(users.locations)
-    centres = _area_centres(sample, points)
+    drawn, points = drawn_users(users, seed), points_of(users.locations)
+    chosen, sample = sample_for_fit(users, drawn, seed)
+    pools = LocationPools(points, options.least_users_among(len(drawn)))
+    centres = _area_centres(sample, points, pools)
     area, areas = areas_around(points, centres, points), len(centres)
-
-    def count(batch: UserBatch) -> dict[str, Counts]:
-        one_class = np.zeros(len(batch.ids), np.int64)
-        diary = count_transitions(against_home(batch.stays), one_class, clock, period)
-        return diary | _count_users(
-            batch.stays, sample_keys(batch, seed) % FOLDS, area, areas, clock
-        )
-
-    counted = users.count(count)
-    transitions, (everyone,) = diaries_of(counted, clock.period_slots(period))
-    diary = Model(
-        transitions, users.locations, clock.slot_minutes, period, (PersonClass(everyone),)
-    )
+    count = partial(_count_users, area=area, areas=areas, clock=clock)
+    diary, counted = count_pooled_diary(users, drawn, DiaryAxes(clock, period, 1), options, count)
     shapes = {
-        "location": (3, len(points)),
+        "location": (4, len(points)),
         "areas": (3, areas, areas),
         "time": (areas, TIMES_OF_WEEK),
     }
@@ -79,12 +83,19 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
     return TrainingData(diary, sample, folds, centres, by_location, by_areas, by_time, is_given)
 
 
-def _area_centres(sample: StayArrays, points: Floats) -> Integers:
+def _area_centres(sample: StayArrays, points: Floats, pools: LocationPools) -> Integers:
     """Areas have about equally many visitors, and more users allow more of them."""
     from scipy.spatial import KDTree
 
-    visitors = np.bincount(places_of(sample).location, minlength=len(points)).astype(np.float64)
-    zone = median_cuts(points, visitors, min(int(3 * sample.users**0.5), _MOST_AREAS)).of(points)
+    places = places_of(sample)
+    users, residents = (
+        np.bincount(at, minlength=len(points)).astype(np.float64)
+        for at in (places.location, places.homes)
+    )
+    visitors = pools.pooled(users, residents) + 1e-9
+    zone = median_cuts(
+        points, visitors, min(int(_AREAS_BY_ROOT_OF_USERS * sample.users**0.5), _MOST_AREAS)
+    ).of(points)
     middles = [
         np.bincount(zone, visitors * axis) / np.bincount(zone, visitors) for axis in points.T
     ]
@@ -92,34 +103,37 @@ def _area_centres(sample: StayArrays, points: Floats) -> Integers:
 
 
 def _count_users(
-    stays: StayArrays, fold: Integers, area: Integers, areas: int, clock: Clock
+    stays: StayArrays, places: Places, keys: Integers, area: Integers, areas: int, clock: Clock
 ) -> dict[str, Counts]:
-    places, trips = places_of(stays), arrivals_of(stays)
+    fold, trips = keys % FOLDS, arrivals_of(stays)
     user, location, away = places.user, places.location, places.rank > 0
-    roles = [(0, ~away), (1, places.rank == 1), (2, away)]
-    by_location = [((fold[user] * 3 + role) * len(area) + location)[kept] for role, kept in roles]
-    trip_user, ends = stays.user[trips], stays.location[trips]
-    outings = trips[ends != places.homes[trip_user]]
-    user_out, there = stays.user[outings], stays.location[outings]
+    roles = ~away, places.rank == 1, away, representative_places(places, keys)
+    by_location = [
+        ((fold[user] * len(roles) + role) * len(area) + location)[kept]
+        for role, kept in enumerate(roles)
+    ]
+    outings = trips[stays.location[trips] != places.homes[stays.user[trips]]]
+    user_out, there = stays.user[outings], area[stays.location[outings]]
     hour = (stays.start_slot[outings] + clock.monday_offset_slots) * clock.slot_minutes // 60 % 168
 
-    def once_a_place(cells: Integers) -> Integers:
-        rows = pd.DataFrame({"user": user_out, "place": there, "cell": cells})
-        return rows.drop_duplicates()["cell"].to_numpy()
+    def once_a_user(who: Integers, cells: Integers, size: int) -> Integers:
+        pairs = pd.unique(who * size + cells)
+        return fold[pairs // size] * size + pairs % size
 
     from_home = area[places.homes[user]] * areas + area[location]
-    between = area[stays.location[outings - 1]] * areas + area[there]
-    by_areas = [  # in the order of `VISITS`, `TRIPS` and `SECONDS`
-        (fold[user] * 3 * areas**2 + from_home)[away],
-        once_a_place((fold[user_out] * 3 + 1) * areas**2 + between),
-        ((fold[user] * 3 + 2) * areas**2 + from_home)[places.rank == 1],
+    pairs_of_areas = {
+        VISITS: (user[away], from_home[away]),
+        TRIPS: (user_out, area[stays.location[outings - 1]] * areas + there),
+        SECONDS: (user[places.rank == 1], from_home[places.rank == 1]),
+    }
+    by_areas = [
+        once_a_user(who, kind * areas**2 + pair, 3 * areas**2)
+        for kind, (who, pair) in pairs_of_areas.items()
     ]
-    by_time = once_a_place(
-        (fold[user_out] * areas + area[there]) * TIMES_OF_WEEK + time_of_week(hour)
-    )
+    times = there * TIMES_OF_WEEK + time_of_week(hour)
     cells = {
         "location": np.concatenate(by_location),
         "areas": np.concatenate(by_areas),
-        "time": by_time,
+        "time": once_a_user(user_out, times, areas * TIMES_OF_WEEK),
     }
     return {name: occurrences(values) for name, values in cells.items()}

@@ -23,7 +23,7 @@ from ditras_spark.models.routines.traits import traits_of
 
 # For leaving, the familiar places, the others, and the second place.
 _SCHEDULES = (
-    Schedule(1024, 8000, decay=0.25),
+    Schedule(1024, 8000, decay=0.8),
     Schedule(256, 5000, decay=0.5),
     Schedule(128, 4000, decay=0.8),
     Schedule(64, 1000, decay=0.8),
@@ -48,14 +48,14 @@ def learn_routines(users: Users, options: LearnOptions) -> Model:
 
 def fit(data: TrainingData, options: LearnOptions) -> Model:
     sample, clock, seed, places = data.sample, data.diary.clock, options.seed, fit_places(data)
-    geography, territory = places.by_fold, places.territory
+    geography, territory, least_users = places.by_fold, places.territory, data.least_users
     centrality = centrality_of(geography.table, territory.home_weights)
     traits = traits_of(sample, territory.points, centrality, clock)
-    mixture = fit_mixture(traits, options.least_class_users, seed)
+    mixture = fit_mixture(traits, options.users_a_class, seed, least_users)
     traces = traces_of(sample, mixture.completed(traits), data.folds)
     examples = examples_of(sample, traces, geography, clock, seed)
     leaving, familiar, elsewhere, second = map_in_threads(
-        lambda choice: fit_network(examples[choice], _SCHEDULES[choice], seed),
+        lambda choice: fit_network(examples[choice], _SCHEDULES[choice], least_users, seed),
         range(len(examples)),
     )
     parameters = Parameters(
@@ -64,8 +64,8 @@ def fit(data: TrainingData, options: LearnOptions) -> Model:
         second,
         geography.table.decay.offset_m,
         data.centres,
-        affinities_of(data.by_areas.sum(axis=0)),
-        affinities_of(data.by_time.sum(axis=0)),
+        affinities_of(data.by_areas.sum(axis=0), least_users),
+        affinities_of(data.by_time.sum(axis=0), least_users),
     )
     facts = {
         "sampled_users": sample.users,
@@ -76,7 +76,7 @@ def fit(data: TrainingData, options: LearnOptions) -> Model:
         data.diary,
         locations=places.locations,
         calibration=HEADER,
-        details={"fit": facts},
+        details={**data.diary.details, "fit": facts},
         parameters=parameters.arrays(),
     )
     lives = corrected(lives_of(model, places.locations, seed, None, is_like=True), sample)

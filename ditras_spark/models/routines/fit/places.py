@@ -9,6 +9,7 @@ from ditras_spark.base.geometry import points_of
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.stays import StayArrays, arrivals_of
 from ditras_spark.core.territory import Territory, territory_of
+from ditras_spark.models.pooling.locations import LocationPools
 from ditras_spark.models.routines.fit.gathering import FOLDS, TrainingData
 from ditras_spark.models.routines.geography import (
     Geography,
@@ -39,18 +40,22 @@ class FittedPlaces:
 def fit_places(data: TrainingData) -> FittedPlaces:
     assert data.diary.locations is not None
     table = data.diary.locations
-    points, (residents, seconds, visitors) = points_of(table), np.moveaxis(data.by_location, 1, 0)
+    points = points_of(table)
+    residents, seconds, visitors, representatives = np.moveaxis(data.by_location, 1, 0)
     means, given = neighbour_means(points), {"anywhere": np.ones(len(table))}
     if data.relevance_is_given:
         given["table"] = table["relevance"].to_numpy(np.float64)
-    of_visits = Sources({"visitors": visitors, **blurred(visitors, means)}, given)
+    pools = LocationPools(points, data.least_users)
+    pooled = pools.without_each_fold(visitors, representatives)
+    sources = of_visits = Sources({"visitors": pooled, **blurred(pooled, means)}, given)
     columns, by_fold = {}, []
     for name, counts in (
         ("relevance", visitors),
         ("second_weight", seconds),
         ("home_weight", residents),
     ):
-        sources = of_visits if counts is visitors else sources_for(name, counts, of_visits, means)
+        if counts is not visitors:
+            sources = sources_for(name, pools.without_each_fold(counts, counts), of_visits, means)
         blend = likeliest_blend(sources, counts)
         columns[name] = blend @ sources.shares() * max(counts.sum(), 1)
         if counts is not residents:
@@ -64,14 +69,20 @@ def fit_places(data: TrainingData) -> FittedPlaces:
         np.ascontiguousarray(np.moveaxis(np.array(by_fold), 0, 1)),
         1.0,
         areas_around(points, data.centres, points),
-        affinities_of(data.by_areas.sum(axis=0) - data.by_areas).astype(np.float32),
-        affinities_of(data.by_time.sum(axis=0) - data.by_time).astype(np.float32),
+        affinities_of(data.by_areas.sum(axis=0) - data.by_areas, data.least_users).astype(
+            np.float32
+        ),
+        affinities_of(data.by_time.sum(axis=0) - data.by_time, data.least_users).astype(np.float32),
     )
     return FittedPlaces(locations, territory, geography)
 
 
-def affinities_of(counts: Floats) -> Floats:
-    """The logarithm of each count over what it would be if the last two axes were independent."""
+def affinities_of(users: Floats, least_users: int) -> Floats:
+    """The logarithm of each count over what it would be if the last two axes were independent.
+
+    A count of too few users is taken as 0 before anything else.
+    """
+    counts = np.where(users >= least_users, users, 0)
     rows, columns = counts.sum(axis=-1, keepdims=True), counts.sum(axis=-2, keepdims=True)
     expected = rows * columns / np.maximum(rows.sum(axis=-2, keepdims=True), 1)
     return np.log((counts + _PRIOR_USERS) / (expected + _PRIOR_USERS))

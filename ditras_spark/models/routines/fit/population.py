@@ -1,5 +1,7 @@
 """Fitting the mixture of traits."""
 
+import warnings
+
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
@@ -7,11 +9,14 @@ from ditras_spark.core.arrays import Floats
 from ditras_spark.models.routines.mixture import Mixture
 
 _KNOTS = 61
-# So many users lie beyond each end of a table of quantiles, which thus holds nobody's extreme.
+# At least so many lie beyond each end of a table of quantiles, which thus holds nobody's extreme.
 _USERS_IN_A_TAIL = 3
 _USERS_A_COMPONENT, _MOST_COMPONENTS, _ROUNDS = 70, 12, 25
 # A component's covariance borrows this many users' worth of the pooled one.
 _BORROWED_USERS = 60
+# Hundreds of correlations among a few hundred users would tell who they are. So a stored component
+# borrows far more, and keeps only what exceeds so many standard errors.
+_BORROWED_USERS_TO_STORE, _STANDARD_ERRORS = 1000, 3
 
 
 def quantile_table(traits: Floats, scores: Floats) -> Floats:
@@ -20,14 +25,35 @@ def quantile_table(traits: Floats, scores: Floats) -> Floats:
     return np.ascontiguousarray(np.nanquantile(shown, ndtr(scores), axis=0).T)
 
 
-def fit_mixture(traits: Floats, least_users: int, seed: int) -> Mixture:
+def fit_mixture(traits: Floats, least_users: int, seed: int, tail_users: int = 0) -> Mixture:
     random, users = np.random.default_rng(seed), len(traits)
-    scores = -ndtri(min(_USERS_IN_A_TAIL / users, 0.25)) * np.linspace(-1, 1, _KNOTS)
+    scores = -ndtri(min(max(tail_users, _USERS_IN_A_TAIL) / users, 0.25)) * np.linspace(
+        -1, 1, _KNOTS
+    )
     marginals = Mixture(scores, quantile_table(traits, scores), *np.zeros((3, 0)))
     components = int(
         np.clip(users // max(_USERS_A_COMPONENT, 2 * least_users), 1, _MOST_COMPONENTS)
     )
-    return _em(marginals, _normal_scores(traits, random), components, least_users, random)
+    normal_scores = _normal_scores(traits, random)
+    members = _em(marginals, normal_scores, components, least_users, random)
+    return _sparse(_maximised(marginals, normal_scores, members, _BORROWED_USERS_TO_STORE), users)
+
+
+def _sparse(mixture: Mixture, users: int) -> Mixture:
+    """Covariances by the graphical lasso, and means by a threshold."""
+    from sklearn.covariance import graphical_lasso
+    from sklearn.exceptions import ConvergenceWarning
+
+    penalty, roots = _STANDARD_ERRORS / users**0.5, []
+    for covariance in mixture.roots @ mixture.roots.transpose(0, 2, 1):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            try:
+                covariance = graphical_lasso(covariance, penalty, max_iter=30)[0]
+            except FloatingPointError:  # nearly singular, as when few users differ at all
+                covariance = np.diag(np.diag(covariance))
+        roots.append(np.linalg.cholesky(covariance))
+    is_clear = np.abs(mixture.means) > penalty / np.sqrt(mixture.shares[:, None])
+    return mixture._replace(means=mixture.means * is_clear, roots=np.array(roots))
 
 
 def _normal_scores(traits: Floats, random: np.random.Generator) -> Floats:
@@ -46,26 +72,30 @@ def _em(
     components: int,
     least_users: int,
     random: np.random.Generator,
-) -> Mixture:
-    """Expectation and maximisation, from k-means. A component of too few users is dropped."""
+) -> Floats:
+    """Components × users, by EM from k-means. A component of too few users is dropped."""
     centres = scores[random.choice(len(scores), components, replace=False)]
     for _ in range(_ROUNDS // 2):
         nearest = np.square(scores - centres[:, None]).sum(axis=2).argmin(axis=0)
         members = (nearest == np.unique(nearest)[:, None]).astype(np.float64)
         centres = members @ scores / members.sum(axis=1, keepdims=True)
+
+    def large(members: Floats) -> Floats:
+        sizes = members.sum(axis=1)
+        return members[(sizes >= least_users) | (sizes == sizes.max())]
+
     for _ in range(_ROUNDS):
-        sizes = members.sum(axis=1)
-        members = members[(sizes >= least_users) | (sizes == sizes.max())]
-        sizes = members.sum(axis=1)
-        means = members @ scores / sizes[:, None]
-        offsets = scores - means[:, None]
-        scatters = (offsets * members[..., None]).transpose(0, 2, 1) @ offsets
-        pooled = (scatters.sum(axis=0) + np.eye(scores.shape[1])) / (sizes.sum() + 1)
-        covariances = (scatters + _BORROWED_USERS * pooled) / (sizes + _BORROWED_USERS)[
-            :, None, None
-        ]
-        roots = np.linalg.cholesky(covariances)
-        mixture = marginals._replace(shares=sizes / sizes.sum(), means=means, roots=roots)
+        mixture = _maximised(marginals, scores, large(members), _BORROWED_USERS)
         densities = mixture.log_densities(scores)
         members = np.exp(densities - logsumexp(densities, axis=0))
-    return mixture
+    return large(members)
+
+
+def _maximised(marginals: Mixture, scores: Floats, members: Floats, borrowed: int) -> Mixture:
+    sizes = members.sum(axis=1)
+    means = members @ scores / sizes[:, None]
+    offsets = scores - means[:, None]
+    scatters = (offsets * members[..., None]).transpose(0, 2, 1) @ offsets
+    pooled = (scatters.sum(axis=0) + np.eye(scores.shape[1])) / (sizes.sum() + 1)
+    roots = np.linalg.cholesky((scatters + borrowed * pooled) / (sizes + borrowed)[:, None, None])
+    return marginals._replace(shares=sizes / sizes.sum(), means=means, roots=roots)

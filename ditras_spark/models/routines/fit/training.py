@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ditras_spark.core.arrays import Integers
 from ditras_spark.models.routines.fit.examples import Examples
@@ -22,7 +23,7 @@ class Schedule(NamedTuple):
     decay: float  # of the hidden layer's weights, as in AdamW
 
 
-def fit_network(examples: Examples, schedule: Schedule, seed: int) -> Network:
+def fit_network(examples: Examples, schedule: Schedule, least_users: int, seed: int) -> Network:
     """It standardises the examples in place, since they are large."""
     random = np.random.default_rng(seed)
     context, size = examples.context.shape[1], examples.context.shape[1] + examples.inputs.shape[2]
@@ -33,33 +34,46 @@ def fit_network(examples: Examples, schedule: Schedule, seed: int) -> Network:
         return Network(
             *(np.zeros(s, np.float32) for s in ((size, UNITS), UNITS, UNITS, size, size))
         )
-    seen = examples.context, examples.inputs[np.isfinite(examples.offsets)]
-    mean, spread, lowest, highest = (
-        np.concatenate([how(part, axis=0) for part in seen])
-        for how in (np.mean, np.std, np.min, np.max)
+    is_option = np.isfinite(examples.offsets)
+    seen = examples.context, examples.inputs[is_option]
+    owners = examples.user, np.repeat(examples.user, is_option.sum(axis=1))
+    mean, spread = (
+        np.concatenate([how(part, axis=0) for part in seen]) for how in (np.mean, np.std)
+    )
+    lowest, highest = np.hstack(
+        [_shared_range(*part, least_users) for part in zip(seen, owners, strict=True)]
     )
     scale = 1 / np.maximum(spread, 0.15)  # a rare input would otherwise be blown up
     for inputs, columns in (
         (examples.context, slice(context)),
         (examples.inputs, slice(context, None)),
     ):
+        np.clip(inputs, lowest[columns], highest[columns], out=inputs)
         inputs -= mean[columns]
         inputs *= scale[columns]
     is_checked = examples.user % _CHECKED_ONE_IN == _CHECKED_ONE_IN - 1
     learned, checked = np.flatnonzero(~is_checked), random.permutation(np.flatnonzero(is_checked))
     if not (len(learned) and len(checked)):
         learned = checked = np.arange(len(is_checked))
-    checked = checked[: _CHECKED_STEPS * schedule.rows_a_step]
-    best = _descend(weights, examples, learned, checked, schedule, random)
+    kept_out = examples.take(checked[: _CHECKED_STEPS * schedule.rows_a_step])
+    best = _descend(weights, examples, learned, kept_out, schedule, random)
     scaled = best[:-2] * scale[:, None]
     return Network(scaled, best[-2] - mean @ scaled, best[-1].copy(), lowest, highest)
+
+
+def _shared_range(inputs: Singles, user: Integers, least_users: int) -> Singles:
+    """The lowest and the highest of each input that so many users reach, so nobody's extreme."""
+    by_user = pd.DataFrame(inputs).groupby(user)
+    rank = min(least_users, (by_user.ngroups + 1) // 2)
+    lows, highs = (np.sort(each.to_numpy(), axis=0) for each in (by_user.min(), by_user.max()))
+    return np.array([lows[rank - 1], highs[-rank]], np.float32)
 
 
 def _descend(
     weights: Singles,
     examples: Examples,
     learned: Integers,
-    checked: Integers,
+    checked: Examples,
     schedule: Schedule,
     random: np.random.Generator,
 ) -> Singles:
@@ -67,7 +81,7 @@ def _descend(
     best, least_loss, waited = weights, np.inf, 0
     for step in range(1, schedule.most_steps + 1):
         rows = learned[random.integers(len(learned), size=min(schedule.rows_a_step, len(learned)))]
-        gradient = loss_and_gradient(weights, examples, rows)[1]
+        gradient = loss_and_gradient(weights, examples.take(rows))[1]
         velocity += 0.1 * (gradient - velocity)
         energy += 0.01 * (gradient**2 - energy)
         direction = velocity / (1 - 0.9**step) / (np.sqrt(energy / (1 - 0.99**step)) + 1e-7)
@@ -75,7 +89,7 @@ def _descend(
         weights = weights - _RATE * direction
         average += max(_AVERAGING, 3 / (step + 2)) * (weights - average)
         if step % _CHECK_EVERY_STEPS == 0:
-            loss, waited = _chances(average, examples, checked)[0], waited + 1
+            loss, waited = _chances(average, checked)[0], waited + 1
             if loss < least_loss - 1e-5:
                 best, least_loss, waited = average.copy(), loss, 0
             if waited == _PATIENCE_CHECKS:
@@ -83,23 +97,17 @@ def _descend(
     return best
 
 
-def _chances(
-    weights: Singles, examples: Examples, rows: Integers
-) -> tuple[float, Singles, Singles]:
+def _chances(weights: Singles, examples: Examples) -> tuple[float, Singles, Singles]:
     """The mean negative log-likelihood; each score's error; and the units' values."""
-    inputs, context, chosen = (
-        examples.inputs[rows],
-        examples.context.shape[1],
-        examples.chosen[rows],
-    )
+    inputs, context, chosen = examples.inputs, examples.context.shape[1], examples.chosen
     size, options, width = inputs.shape
-    units = (examples.context[rows] @ weights[:context] + weights[-2])[:, None]
+    units = (examples.context @ weights[:context] + weights[-2])[:, None]
     if width:
         units = units + (inputs.reshape(-1, width) @ weights[context:-2]).reshape(
             size, options, UNITS
         )
     units = np.maximum(units, _FLOORS, out=units).reshape(-1, UNITS)
-    scores = (units @ weights[-1]).reshape(size, options) + examples.offsets[rows]
+    scores = (units @ weights[-1]).reshape(size, options) + examples.offsets
     if options == 1:  # against not taking it, which scores 0
         scores = np.hstack([np.zeros_like(scores), scores])
     errors = np.exp(scores - scores.max(axis=1, keepdims=True))
@@ -109,12 +117,10 @@ def _chances(
     return loss, errors[:, -options:].ravel() / np.float32(size), units
 
 
-def loss_and_gradient(
-    weights: Singles, examples: Examples, rows: Integers
-) -> tuple[float, Singles]:
-    loss, errors, units = _chances(weights, examples, rows)
+def loss_and_gradient(weights: Singles, examples: Examples) -> tuple[float, Singles]:
+    loss, errors, units = _chances(weights, examples)
     by_unit = (units > _FLOORS) * errors[:, None]
-    by_row = by_unit.reshape(len(rows), -1, UNITS).sum(axis=1)
-    inputs = examples.inputs[rows].reshape(len(errors), examples.inputs.shape[2])
-    parts = examples.context[rows].T @ by_row, inputs.T @ by_unit, by_row.sum(axis=0)
+    by_row = by_unit.reshape(len(examples.user), -1, UNITS).sum(axis=1)
+    inputs = examples.inputs.reshape(len(errors), examples.inputs.shape[2])
+    parts = examples.context.T @ by_row, inputs.T @ by_unit, by_row.sum(axis=0)
     return loss, np.vstack([np.vstack(parts) * weights[-1], errors @ units])

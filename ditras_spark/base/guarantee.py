@@ -1,0 +1,19 @@
+"""A private model's guarantee in words, and what keeps or ends it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+REPEATING = (
+    "Each `learn --epsilon` spends the budget anew: for a user who is in several models that you "
+    "share, their ε and δ add up. Generating from this model costs nothing."
+)
+LIKE = (
+    "--like copies the number of real users and when each was watched, which the model's "
+    "guarantee does not cover. Treat these agents as personal data. For agents that you may "
+    "share, give --agents, --start and --duration instead."
+)
+
+
+def guarantee(privacy: Mapping[str, Any]) -> str:
+    delta = f" and δ = {privacy['delta']:g}" if privacy["delta"] else ""
+    return f"differential privacy with ε = {privacy['epsilon']:g}{delta}, for {privacy['unit']}"

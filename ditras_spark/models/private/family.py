@@ -1,0 +1,13 @@
+"""A private model is learned in its own way, and is then a calibrated model like any other."""
+
+from ditras_spark.base.model import Model
+from ditras_spark.core.users import Users
+from ditras_spark.models.calibrated.family import Calibrated
+from ditras_spark.models.options import LearnOptions
+
+
+class Private(Calibrated):
+    def learn(self, users: Users, options: LearnOptions) -> Model:
+        from ditras_spark.models.private.learning import learn_private  # loads SciPy
+
+        return learn_private(users, options)

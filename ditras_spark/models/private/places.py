@@ -1,0 +1,46 @@
+"""Weights of locations from noisy counts over ever smaller areas. Thin ones follow their parent."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.gravity.tree import Tree
+from ditras_spark.core.streams import cumulative_weights
+from ditras_spark.models.private.budget import Budget, Noisy
+from ditras_spark.models.private.denoising import shrunk
+
+_MOST_AREAS = 50_000
+_FIRMNESS = 0.5
+
+
+def refined_weights(
+    tree: Tree, weights: Floats, exact: Integers, names: Sequence[str], budget: Budget
+) -> tuple[Floats, Integers, Noisy]:
+    """Releases `exact`, which is by location, once for each of `names`.
+
+    `weights` is a guess in users. Each release's areas hold about equal weight by the one before,
+    so they are small where people are. Also returns the last areas and their counts.
+    """
+    users = weights.sum()
+    finest = np.clip(users / budget.deviation(names[-1]), 4, _MOST_AREAS)
+    for level, name in enumerate(names, 1):
+        area = _areas(tree, weights, users / finest ** (level / len(names)))
+        sums = np.zeros(area.max() + 1, np.int64)
+        np.add.at(sums, area, exact)
+        noisy, expected = budget.release(name, sums), np.bincount(area, weights).astype(np.float64)
+        weights = weights * (shrunk(noisy, expected, _FIRMNESS) / expected)[area]
+        weights = np.maximum(weights * users / weights.sum(), 1e-12)
+    return weights, area, noisy
+
+
+def _areas(tree: Tree, weights: Floats, about: float) -> Integers:
+    """Each location's area: the largest nodes of the tree that weigh no more than `about` × 1.5."""
+    below = cumulative_weights(weights[tree.members])
+    starts = np.zeros(len(weights), np.int64)
+    heavy = below[tree.runs[:, 1]] - below[tree.runs[:, 0]] > 1.5 * about
+    begin, left = tree.runs[heavy, 0], tree.children[heavy, 0]
+    starts[np.where(left < 0, begin + 1, tree.runs[np.maximum(left, 0), 1])] = 1
+    area = np.empty(len(weights), np.int64)
+    area[tree.members] = starts.cumsum()
+    return area

@@ -1,0 +1,94 @@
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ditras_spark.base.clock import Clock
+from ditras_spark.base.schemas import TRANSITION_KEY
+from ditras_spark.core.segments import against_home
+from ditras_spark.engines.local import LocalEngine
+from ditras_spark.learning.learner import learn
+from ditras_spark.models.calibrated.fit import gathering
+from ditras_spark.models.margins import DiaryAxes
+from ditras_spark.models.options import LearnOptions
+from ditras_spark.models.pooling.locations import LocationPools
+from ditras_spark.models.routines.fit.training import _shared_range
+from tests.builders import letter_locations, users_on
+from tests.reporting.examples import COMMUTE, sample_of
+from tests.routines.town import town_on
+
+ON_A_LINE = np.stack([np.arange(8.0), np.zeros(8), np.zeros(8)], axis=1)
+
+
+def test_pools_worked_by_hand():
+    """The first pair is a pool. The second joins the right half's leftovers at the root."""
+    users = np.array([2.0, 2, 1, 0, 9, 0, 0, 2])
+    assert LocationPools(ON_A_LINE, 3).pooled(users, users).tolist() == pytest.approx(
+        [2, 2, 0.6, 0.6, 9, 0.6, 0.6, 0.6]
+    )
+    assert LocationPools(ON_A_LINE, 1).pooled(users, users).tolist() == users.tolist()
+
+
+def test_one_user_who_visits_everything_makes_no_pool():
+    pooled = LocationPools(ON_A_LINE, 3).pooled(np.ones(8), np.eye(8)[0])
+    assert not pooled.any()
+
+
+@pytest.mark.parametrize("period", ["day", "week"])
+def test_users_transitions_add_up_to_the_papers_counts(period):
+    traces = [COMMUTE * 9, "A" * 400 + "BC.CA", "B"]
+    segments = against_home(sample_of(traces).stays)
+    _, cells, counts = DiaryAxes(Clock(60), period, 1).user_transitions(segments, np.zeros(3, int))
+    found = Counter()
+    for *key, count in zip(*cells, counts, strict=True):
+        found[tuple(key)] += count
+    exact = learn(users_on(LocalEngine(), traces), period=period).transitions
+    assert found == exact.set_index(TRANSITION_KEY)["count"].to_dict()
+
+
+def test_the_pooled_diary_keeps_what_many_share(engine):
+    town = town_on(engine, 300, 14)
+    exact, pooled = (
+        gathering.gather(town, LearnOptions(least_users=least)).diaries.transitions
+        for least in (1, 10)
+    )
+    for by in ("class_id", "stay_slots", "hour"):
+        first, second = (
+            table.assign(hour=table.slot % 24).query("stay_slots > 0").groupby(by)["count"].sum()
+            for table in (exact, pooled)
+        )
+        assert first.sub(second, fill_value=0).abs().sum() < 0.05 * first.sum()
+
+
+@pytest.mark.parametrize("flag", ["calibrate", pytest.param("routines", marks=pytest.mark.slow)])
+def test_a_lone_users_places_and_stays_leave_no_mark(flag):
+    """One person lives at U, and goes to W for 37 hours again and again. V and X are empty."""
+    traces = [COMMUTE * 8] * 40 + [("U" * 50 + "W" * 37) * 12]
+    users = users_on(LocalEngine(), traces, locations=letter_locations("ABCUVWX"))
+    users = replace(users, details={"relevance_source": "records"})
+    for least_users, is_marked in ((10, False), (1, True)):
+        model = learn(users, least_users=least_users, **{flag: True})
+        weights = model.locations.set_index("location_id")
+        assert (weights.relevance["W"] > 1.2 * weights.relevance["X"]) == is_marked
+        assert (weights.home_weight["U"] > 1.2 * weights.home_weight["V"]) == is_marked
+        assert model.transitions.stay_slots.between(30, 45).any() == is_marked
+
+
+def test_a_networks_range_is_nobodys_extreme():
+    inputs = np.array([[0], [1], [2], [3], [4], [99], [98]], np.float32)
+    assert _shared_range(inputs, np.array([0, 1, 2, 3, 4, 5, 5]), 2).tolist() == [[1], [4]]
+
+
+@pytest.mark.parametrize(
+    ("others", "warning"),
+    [
+        ([], None),
+        ([COMMUTE.replace("CC", "BB", 1)], "at least 2 transitions in it rest on fewer than 10"),
+        # One user's habit has a large count.
+        ([COMMUTE.replace("CC", "BB", 1) * 30], "at least 2 transitions"),
+    ],
+)
+def test_the_papers_model_warns_of_counts_from_few_users(caplog, others, warning):
+    learn(users_on(LocalEngine(), [COMMUTE * 2] * 10 + others))
+    assert warning in caplog.text if warning else not caplog.text
