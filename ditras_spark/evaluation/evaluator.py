@@ -1,6 +1,6 @@
 """Measuring synthetic datasets against a real one."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import pandas as pd
@@ -80,6 +80,7 @@ def judge(
     floor: Scores | None,
     routine_floor: RoutineScores | None,
     seed: int,
+    on_sample: Callable[[str, Sample], None] = lambda *_: None,
 ) -> Evaluation:
     """Measures the datasets in turn, and keeps none, as each may hold a gravity table."""
     results: dict[str, Measured] = {}
@@ -90,6 +91,7 @@ def judge(
             sample = checked_sample(name, dataset, histograms, seed)
             one = measured(name, dataset, histograms, sample, zones)
             results[name] = replace(one, routines=routine_scores(real.profile, one.profile))
+        on_sample(name, sample)
     warnings = tuple(warnings_about(real, results.values(), floor))
     for warning in warnings:
         log.warning("%s", warning)

@@ -19,4 +19,7 @@ class CompareOptions(Settings):
     )
     calibrate: bool = Field(True, description="include the calibrated model")
     routines: bool = Field(True, description="include the model of routines")
+    epsilon: float | None = Field(
+        None, ge=0.001, le=1e9, description="include a private model with this budget, as for learn"
+    )
     seed: Seed = Field(0, description="chooses the halves of the users, and the agents")

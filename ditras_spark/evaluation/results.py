@@ -15,6 +15,7 @@ from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
 from ditras_spark.evaluation.classifier import Giveaway, giveaways
 from ditras_spark.evaluation.grades import badness, grade, routine_grades, verdict_grade
+from ditras_spark.evaluation.privacy import Privacy
 from ditras_spark.evaluation.routines import (
     ROUTINE_MEASURES,
     Profile,
@@ -79,6 +80,7 @@ class Evaluation:
         model: the model whose diary the report draws, if any.
         sample_stays: a few agents of the most realistic dataset, if that is known to be synthetic.
         routine_floor: what other real users would get on the measures of routine.
+        privacy: what the data and the models give away; only from `compare`.
     """
 
     real: Measured
@@ -90,6 +92,7 @@ class Evaluation:
     model: Model | None = None
     sample_stays: pd.DataFrame | None = None
     routine_floor: RoutineScores | None = None
+    privacy: Privacy | None = None
 
     @cached_property
     def scores(self) -> dict[str, Scores]:

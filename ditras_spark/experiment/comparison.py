@@ -16,15 +16,19 @@ from ditras_spark.evaluation.evaluator import judge, measured
 from ditras_spark.evaluation.halves import split_users, with_own_territory
 from ditras_spark.evaluation.measuring import measure_halves
 from ditras_spark.evaluation.options import CompareOptions
+from ditras_spark.evaluation.privacy import Privacy
 from ditras_spark.evaluation.results import Evaluation, scores_between
-from ditras_spark.evaluation.routines import profile_of, routine_scores, sample_of
+from ditras_spark.evaluation.routines import Sample, profile_of, routine_scores, sample_of
+from ditras_spark.experiment.membership import MembershipTests
+from ditras_spark.experiment.unicity import singled_out
 from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.like import agents_like
 from ditras_spark.generation.options import GenerateOptions
 from ditras_spark.learning.learner import learn_with
 from ditras_spark.models.options import LearnOptions
 
-CALIBRATED, ROUTINES = "calibrated", "routines"
+CALIBRATED, ROUTINES, PRIVATE = "calibrated", "routines", "private"
+_PAPER = "paper"
 _DIARY_GENERATORS = {"md": "MD", "rd": "RD", "wt": "WT"}
 _TRAJECTORY_GENERATORS = {"depr": "d-EPR", "swim": "SWIM", "latp": "LATP"}
 _BASELINES = {"EPR": ("wt", "epr"), "s-EPR": ("wt", "sepr"), "TimeGeo": ("timegeo", "timegeo")}
@@ -38,12 +42,14 @@ def compare(
     typical_diary: Literal["home", "regularity"] = "home",
     calibrate: bool = True,
     routines: bool = True,
+    epsilon: float | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Learns on half the users, and sets models against the other half.
 
     They are the paper's nine, EPR, s-EPR, TimeGeo and the two fitted models. Each generates one
     agent per held-out user, watched as long. The noise floor is the training half's own score.
+    The result's `privacy` says how well each model tells the two halves apart.
 
     Args:
         real_name: what the report calls the real dataset.
@@ -51,9 +57,10 @@ def compare(
         typical_diary: as in `learn`, for the paper's nine.
         calibrate: whether to include the calibrated model.
         routines: whether to include the model of routines.
+        epsilon: include a model with differential privacy, learned with this budget.
         seed: chooses the halves, and the agents.
     """
-    given = {"period": period, "typical_diary": typical_diary, "seed": seed}
+    given = {"period": period, "typical_diary": typical_diary, "epsilon": epsilon, "seed": seed}
     options = CompareOptions.checked(given | {"calibrate": calibrate, "routines": routines})
     return compare_users(users_of(real), real_name, options)
 
@@ -68,37 +75,53 @@ def compare_users(real: EngineUsers, real_name: str, options: CompareOptions) ->
         )
     training, held_out = split_users(real, options.seed)
     training = with_own_territory(training)
-    model = learn_with(
-        training, LearnOptions(**options.model_dump(exclude={"calibrate", "routines"}))
-    )
-    synthetic = _contestants(model, training, held_out, options)
+    paper = LearnOptions(**options.model_dump(include={"period", "typical_diary", "seed"}))
+    models = {_PAPER: learn_with(training, paper)}
+    models |= {name: learn_with(training, how) for name, how in _fitted(options).items()}
     floor = scores_between(of_held_out, of_training)
     with stage(f"Measuring the routines of {real_name}"):
         sample = sample_of(held_out, of_held_out, options.seed)
         zones = sample.zones()
         of_real = measured(real_name, real, of_held_out, sample, zones)
-        others = profile_of(sample_of(training, of_training, options.seed), zones)
-        routine_floor = routine_scores(of_real.profile, others)
-    evaluation = judge(of_real, synthetic, zones, floor, routine_floor, options.seed)
-    return replace(evaluation, held_out=True, model=model)
+        others = sample_of(training, of_training, options.seed)
+        routine_floor = routine_scores(of_real.profile, profile_of(others, zones))
+    with stage("Testing membership"):
+        tests = MembershipTests(others, sample, models)
+        unique = singled_out(real, sample.stays, options.seed)
+
+    def test_agents(name: str, agents: Sample) -> None:
+        tests.add(name, name if name in models else _PAPER, agents.stays)
+
+    synthetic = _contestants(models, held_out, options.seed)
+    evaluation = judge(of_real, synthetic, zones, floor, routine_floor, options.seed, test_agents)
+    privacy = Privacy(unique, tests.users_a_half, tests.chance_auc, tests.exposures)
+    return replace(evaluation, held_out=True, model=models[_PAPER], privacy=privacy)
+
+
+def _fitted(options: CompareOptions) -> dict[str, LearnOptions]:
+    """The private model comes first, since it may refuse the dataset."""
+    seed, period, fitted = options.seed, options.period, {}
+    if options.epsilon is not None:
+        fitted[PRIVATE] = LearnOptions(epsilon=options.epsilon, period=period, seed=seed)
+    if options.calibrate:
+        fitted[CALIBRATED] = LearnOptions(calibrate=True, period=period, seed=seed)
+    if options.routines:
+        fitted[ROUTINES] = LearnOptions(routines=True, seed=seed)
+    return fitted
 
 
 def _contestants(
-    model: Model, training: EngineUsers, held_out: EngineUsers, options: CompareOptions
+    models: dict[str, Model], held_out: EngineUsers, seed: int
 ) -> Iterator[tuple[str, EngineUsers]]:
-    like, seed = agents_like(held_out, model.clock), options.seed
+    like = agents_like(held_out, held_out.clock)
 
-    def agents(model: Model, **generators: Any) -> EngineUsers:
+    def agents(model: str, **generators: Any) -> EngineUsers:
         settings = GenerateOptions(seed=seed, **generators)
-        return generated_users(held_out.engine, model, None, like, settings)
+        return generated_users(held_out.engine, models[model], None, like, settings)
 
     for diary, trajectory in product(_DIARY_GENERATORS, _TRAJECTORY_GENERATORS):
         name = f"{_TRAJECTORY_GENERATORS[trajectory]} + {_DIARY_GENERATORS[diary]}"
-        yield name, agents(model, diary_generator=diary, trajectory_generator=trajectory)
+        yield name, agents(_PAPER, diary_generator=diary, trajectory_generator=trajectory)
     for name, (diary, trajectory) in _BASELINES.items():
-        yield name, agents(model, diary_generator=diary, trajectory_generator=trajectory)
-    if options.calibrate:
-        calibrating = LearnOptions(calibrate=True, period=options.period, seed=seed)
-        yield CALIBRATED, agents(learn_with(training, calibrating))
-    if options.routines:
-        yield ROUTINES, agents(learn_with(training, LearnOptions(routines=True, seed=seed)))
+        yield name, agents(_PAPER, diary_generator=diary, trajectory_generator=trajectory)
+    yield from ((name, agents(name)) for name in models if name != _PAPER)

@@ -8,6 +8,7 @@ import numpy as np
 from ditras_spark.core.distances import masses
 from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
+from ditras_spark.evaluation.privacy import Membership, Privacy
 from ditras_spark.evaluation.results import MEAN, Evaluation, Measured
 from ditras_spark.storage.manifest import FORMAT_VERSION
 
@@ -34,8 +35,29 @@ def metrics_of(evaluation: Evaluation) -> dict[str, Any]:
         "warnings": list(evaluation.warnings),
         "noise_floor": evaluation.floor,
         "routine_floor": evaluation.routine_floor,
+        "privacy": evaluation.privacy and _privacy(evaluation.privacy),
         "synthetic": synthetic,
         "real": {"name": real.name, "routines": real.profile.repeats, **_described(real)},
+    }
+
+
+def _privacy(privacy: Privacy) -> dict[str, Any]:
+    def figures(membership: Membership) -> dict[str, Any]:
+        return {"auc": membership.auc, "tests": dict(membership.tests)}
+
+    models = {
+        name: {
+            "membership_from_model": figures(one.from_model),
+            "membership_from_agents": figures(one.from_agents),
+            "nearness": asdict(one.nearness),
+        }
+        for name, one in privacy.models.items()
+    }
+    return {
+        "singled_out": {str(points): share for points, share in privacy.singled_out.items()},
+        "tested_users": privacy.tested_users,
+        "chance_auc": privacy.chance_auc,
+        "models": models,
     }
 
 

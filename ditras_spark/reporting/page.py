@@ -11,9 +11,11 @@ from ditras_spark.base.version import PRODUCT, VERSION
 from ditras_spark.core.measures import MEASURES
 from ditras_spark.evaluation import grades
 from ditras_spark.evaluation.classifier import FEATURES
+from ditras_spark.evaluation.privacy import MEMBERSHIP_TESTS
 from ditras_spark.evaluation.results import Evaluation
 from ditras_spark.evaluation.routines import ROUTINE_MEASURES
 from ditras_spark.reporting import heat_maps, maps, plots, verdict, weeks, wording
+from ditras_spark.reporting.privacy import leak_in_words, singling_out
 
 _DISTANCE_TITLES = {"jensen_shannon": "Jensen-Shannon", "kl": "Kullback-Leibler", "rmse": "RMSE"}
 _SCALE_DECADES = 4
@@ -58,6 +60,9 @@ def _figures(evaluation: Evaluation) -> dict[str, Any]:
         "routine_grades": {name: evaluation.routine_grades(name) for name in evaluation.synthetic},
         "giveaways": evaluation.giveaways(evaluation.most_realistic),
         "features": FEATURES,
+        "singling_out": singling_out,
+        "leak_in_words": leak_in_words,
+        "membership_tests": MEMBERSHIP_TESTS,
         "shapes": _commonest_shapes(evaluation),
     }
 

@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 
 from ditras_spark.core.measures import MEASURES
+from ditras_spark.evaluation.privacy import Privacy
 from ditras_spark.evaluation.results import FLOOR_ROW, MEAN, REAL_ROW, Evaluation
 from ditras_spark.evaluation.routines import ROUTINE_MEASURES
+from ditras_spark.reporting.privacy import leak_in_words, singling_out
 from ditras_spark.reporting.verdict import verdict_on
 from ditras_spark.reporting.wording import routine_figure, statistic, statistic_name
 
 _CAPTION = "Jensen-Shannon divergence from the real data, in bits: 0 is equal, 1 is disjoint."
 _ROUTINES_CAPTION = "Routines: the common part of flows, three divergences, two shares, and an AUC."
+_PRIVACY_CAPTION = "Leaks: how well training users can be told from held-out ones; 0.5 is chance."
 _ROUTINE_TITLES = ("flows", "presence", "days", "returns", "next day", "next week", "AUC")
 
 
@@ -26,6 +29,7 @@ def summary_lines(evaluation: Evaluation) -> list[str]:
         "",
         *_aligned(_routine_rows(evaluation)),
         "",
+        *(_privacy_lines(evaluation.privacy) if evaluation.privacy else ()),
         f"{verdict.subject} {verdict.finding}. {verdict.explanation}",
     ]
     # A folder's name may hold control characters, which a terminal would obey.
@@ -69,6 +73,16 @@ def _routine_rows(evaluation: Evaluation) -> list[list[str]]:
     for name, scores in (*evaluation.routine_scores.items(), *others):
         rows.append([name, *(f" {routine_figure(scores.get(k), k)}" for k in ROUTINE_MEASURES)])
     return rows
+
+
+def _privacy_lines(privacy: Privacy) -> list[str]:
+    rows = [["", " from the model", " from its agents", " nearest to a user it saw"]]
+    for name, one in privacy.models.items():
+        aucs = one.from_model.auc, one.from_agents.auc
+        leaks = (f"  ({leak_in_words(auc, privacy)}) {auc:.3f}" for auc in aucs)
+        rows.append([name, *leaks, f"{one.nearness.nearer_to_training:.3f}"])
+    table = [_PRIVACY_CAPTION, "", *_aligned(rows), ""] if privacy.models else []
+    return [*table, singling_out(privacy), ""]
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -29,12 +29,12 @@ def test_the_papers_findings_on_phone_locations(ditras, shared_data, tmp_path):
         "--out",
         real,
     )
-    finished = ditras("compare", "--real", real, "--out", out, "--engine", "local")
+    finished = ditras("compare", "--real", real, "--out", out, "--engine", "local", "--epsilon", 1)
 
     metrics = json.loads((out / "metrics.json").read_text())
     rows = {name: one["distances"]["jensen_shannon"] for name, one in metrics["synthetic"].items()}
     table = pd.DataFrame(rows).T
-    paper = table.drop(["EPR", "s-EPR", "TimeGeo", "calibrated", "routines"])
+    paper = table.drop(["EPR", "s-EPR", "TimeGeo", "calibrated", "routines", "private"])
     assert (len(paper), metrics["held_out"], metrics["warnings"]) == (9, True, [])
     assert paper["mean"].idxmin() == paper["radius_of_gyration"].idxmin() == "d-EPR + MD"
     hourly = paper["trips_per_hour"]
@@ -43,5 +43,11 @@ def test_the_papers_findings_on_phone_locations(ditras, shared_data, tmp_path):
     routines = {name: one["routines"] for name, one in metrics["synthetic"].items()}
     assert metrics["most_realistic"] == "routines"
     assert routines["routines"]["auc"] < 0.75 < 0.85 < routines["calibrated"]["auc"]
+    leaks = {n: one["membership_from_model"] for n, one in metrics["privacy"]["models"].items()}
+    assert leaks["d-EPR + MD"]["auc"] > 0.95
+    for name in ("calibrated", "routines", "private"):
+        assert leaks[name]["tests"]["least_relevance"] < 0.56
+        assert leaks[name]["auc"] < 0.65
+    assert metrics["privacy"]["singled_out"]["4"] > 0.95
     assert all(name in finished.out for name in table.index)
     assert "held-out users of <b>real</b>" in (out / "report.html").read_text()
