@@ -1,4 +1,4 @@
-"""The warning that a model of the paper, which is exact, holds counts from very few users."""
+"""Warnings that a model holds something from very few users."""
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,17 @@ from ditras_spark.base.model import Model
 from ditras_spark.core.counts import Counts, added, occurrences
 from ditras_spark.core.segments import against_home
 from ditras_spark.core.stays import places_of
-from ditras_spark.core.users import UserBatch, Users
+from ditras_spark.core.users import UserBatch, Users, has_tiles
 from ditras_spark.models.margins import DiaryAxes
 
 
 def warn_of_few_users(model: Model, users: Users, least_users: int) -> None:
     """A count below `least_users` is of fewer users. Only if there is none are users counted."""
+    if model.calibration is not None and has_tiles(users.details):
+        log.warning(
+            "The model's locations are the tiles that someone visited, and pooling cannot hide "
+            "that list. For a model to share, prepare with --locations in place of --tiles."
+        )
     if model.calibration is not None or least_users == 1:
         return
     counts = {"transitions": model.transitions["count"].to_numpy()}

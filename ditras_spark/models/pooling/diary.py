@@ -62,9 +62,9 @@ def pooled_diary(
     def observed(margin: tuple[str, ...]) -> tuple[Floats, Integers]:
         shape = axes.shape(margin)
         counts = np.bincount(axes.index(cells, margin), transitions["count"], math.prod(shape))
-        return counts.reshape(shape) * 1.0, users[" ".join(margin)].dense(counts.size).reshape(
-            shape
-        )
+        return counts.reshape(shape).astype(np.float64), users[" ".join(margin)].dense(
+            counts.size
+        ).reshape(shape)
 
     table.counts[:] *= 1e-6  # so that a length which few users show keeps next to nothing
     for margin in _MARGINS:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ditras_spark.base.errors import ConfigError
+from ditras_spark.base.extras import extra_module
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.models.private.bounding import SENSITIVITY
 
@@ -111,13 +111,7 @@ class Budget:
 
 
 def _opendp() -> Any:
-    try:
-        import opendp.prelude as dp
-    except ImportError:
-        raise ConfigError(
-            "--epsilon needs OpenDP, which is not installed. Run pip install '.[privacy]' in the "
-            "checkout of ditras-spark. Only the driver needs it."
-        ) from None
+    dp = extra_module("opendp.prelude", "privacy", "--epsilon")
     # The second lets us declare the sensitivity of sums that OpenDP did not make itself.
     dp.enable_features("contrib", "honest-but-curious")
     return dp
