@@ -43,7 +43,9 @@ def demo_folder(tmp_path_factory, spark):
     return folder
 
 
-@pytest.mark.parametrize("name", ["docs/python.md", "docs/generators.md"])
+@pytest.mark.parametrize(
+    "name", ["docs/python.md", "docs/generators.md", "docs/differential-privacy.md"]
+)
 def test_python_examples_run(demo_folder, monkeypatch, name):
     monkeypatch.chdir(demo_folder)
     examples = blocks(ROOT / name, "python")

@@ -46,6 +46,7 @@ def test_an_unknown_name_is_an_attribute_error():
         (keywords.FlowKeywords, applications.FlowOptions),
         (keywords.ContactKeywords, applications.ContactOptions),
         (keywords.ExpectationKeywords, applications.ExpectationOptions),
+        (keywords.RouteKeywords, applications.RouteOptions),
         (keywords.ExportKeywords, applications.ExportOptions),
     ],
 )

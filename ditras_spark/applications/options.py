@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ditras_spark.config.settings import (
+    Distance,
+    PathText,
     PositiveDuration,
     Seed,
     Settings,
@@ -17,14 +19,17 @@ from ditras_spark.models.options import PAPER_CONSTANTS
 from ditras_spark.preparation.options import Zone
 
 Grouping = Literal["all", "day", "hour", "hour-of-day"]
-ExportFormat = Literal["slots", "ditras", "skmob", "trackintel", "geoparquet", "ns2", "one"]
+ExportFormat = Literal[
+    "slots", "ditras", "skmob", "trackintel", "geoparquet", "ns2", "one", "sumo", "matsim", "omx"
+]
 
 _FORMATS_BY_OPTION = {
     "files": ("ditras", "skmob", "trackintel"),
-    "crs": ("skmob", "trackintel", "geoparquet"),
+    "crs": ("skmob", "trackintel", "geoparquet", "sumo", "matsim"),
     "timezone": ("trackintel",),
     "speed_kmh": ("ns2", "one"),
     "step": ("one",),
+    "by": ("omx",),
 }
 
 
@@ -71,6 +76,10 @@ class ExpectationOptions(Settings):
     duration: PositiveDuration = Field("744h", description="of that run")
 
 
+def _as_texts(value: Any) -> list[str]:
+    return [str(one) for one in (value if isinstance(value, list | tuple) else [value])]
+
+
 def _projected_crs(text: str) -> str:
     from pyproj import CRS
     from pyproj.exceptions import CRSError
@@ -84,12 +93,26 @@ def _projected_crs(text: str) -> str:
     return text
 
 
+class RouteOptions(Settings):
+    close: Annotated[list[str], BeforeValidator(_as_texts)] = Field(
+        [], description="close this road, by its name or its OpenStreetMap way id; may be repeated"
+    )
+    before: PathText | None = Field(None, description="an earlier output, to show what changed")
+    max_distance: Distance = Field(
+        "1km", description="a location further than this from any road is off the map"
+    )
+    crs: Annotated[str, AfterValidator(_projected_crs)] | None = Field(
+        None, description="of a dataset in x and y, such as EPSG:32632"
+    )
+    seed: Seed = Field(0, description="of the departures within each slot")
+
+
 class ExportOptions(Settings):
     format: ExportFormat = Field("slots", description="ns2 is also what ns-3 reads")
     users: int | None = Field(
         None, ge=1, le=10_000_000, description="export a random sample of this many users"
     )
-    seed: Seed = Field(0, description="of the sample of --users")
+    seed: Seed = Field(0, description="of the sample of --users, and of departures")
     files: int | None = Field(
         None, ge=1, le=100_000, description="split a CSV by user into this many files (default: 1)"
     )
@@ -104,6 +127,9 @@ class ExportOptions(Settings):
     )
     step: PositiveDuration | None = Field(
         None, description="one: time between positions (default: a slot)"
+    )
+    by: Grouping | None = Field(
+        None, description="omx: a matrix for each of these (default: hour-of-day)"
     )
 
     @classmethod

@@ -28,6 +28,7 @@ class Dataset:
         details: what the manifest says of how the dataset was made, such as `rows`.
         grouped_stays: `stays` itself if each user's are known to lie together and in order, which
             spares a shuffle. Leave it alone: it no longer counts once `stays` is replaced.
+        ties: `user_id` and `other_id`, a row a pair of friends, if it was generated with any.
     """
 
     stays: DataFrame
@@ -36,6 +37,7 @@ class Dataset:
     synthetic: bool = False
     details: Mapping[str, Any] = field(default_factory=dict)
     grouped_stays: DataFrame | None = field(default=None, repr=False)
+    ties: DataFrame | None = None
 
     @property
     def clock(self) -> Clock:

@@ -127,7 +127,18 @@ class ExpectationKeywords(TypedDict, total=False):
 
 
 class ExportKeywords(TypedDict, total=False):
-    format: Literal["slots", "ditras", "skmob", "trackintel", "geoparquet", "ns2", "one"]
+    format: Literal[
+        "slots",
+        "ditras",
+        "skmob",
+        "trackintel",
+        "geoparquet",
+        "ns2",
+        "one",
+        "sumo",
+        "matsim",
+        "omx",
+    ]
     users: int | None
     seed: int
     files: int | None
@@ -135,3 +146,12 @@ class ExportKeywords(TypedDict, total=False):
     timezone: str | None
     speed_kmh: float | None
     step: str | None
+    by: Literal["all", "day", "hour", "hour-of-day"] | None
+
+
+class RouteKeywords(TypedDict, total=False):
+    close: str | int | Sequence[str | int]
+    before: str | None
+    max_distance: str
+    crs: str | None
+    seed: int

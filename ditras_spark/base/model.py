@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 from ditras_spark.base.clock import Clock, Period
 
+# The names of the parameters of friendship start so.
+FRIENDS = "friends."
+
 
 @dataclass(frozen=True)
 class PersonClass:
@@ -66,6 +69,11 @@ class Model:
     def has_routines(self) -> bool:
         """Whether it was learned with `routines`."""
         return self.calibration is not None and self.calibration.get("kind") == "routines"
+
+    @property
+    def has_friends(self) -> bool:
+        """Whether it was learned with `ties`."""
+        return any(name.startswith(FRIENDS) for name in self.parameters)
 
     @property
     def privacy(self) -> Mapping[str, Any] | None:

@@ -17,6 +17,7 @@ TRANSITIONS = pa.schema(
         ("count", pa.int64()),
     ]
 )
+TIES = pa.schema({"user_id": pa.int64(), "other_id": pa.int64()})
 TRANSITION_KEY = ["class_id", "slot", "typical", "stay_slots"]
 
 

@@ -18,6 +18,7 @@ SUMMARIES = {
     "score": "rank users by how likely a model finds them",
     "flows": "count trips between locations and presence at them",
     "contacts": "list who shares a location with whom, and when",
+    "route": "map trips to their fastest paths on real roads",
     "export": "write a dataset for other tools and simulators",
     "inspect": "show what a dataset or model holds",
 }

@@ -9,6 +9,7 @@ from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
 from ditras_spark.evaluation.evaluator import evaluate_users
 from ditras_spark.evaluation.options import EvaluateOptions
+from ditras_spark.reading.files import catalog_table
 from ditras_spark.reading.models import read_model
 from ditras_spark.reporting.folder import (
     KIND,
@@ -27,6 +28,9 @@ class EvaluateSettings(EvaluateOptions, OutputSettings):
     real: PathText = Field(description="the real dataset")
     synthetic: PathList = Field(min_length=1, description="a dataset to compare with it")
     model: PathText | None = Field(None, description="a model whose diary the report draws")
+    ties: PathText | None = Field(
+        None, description="the real users' pairs of friends, as for learn"
+    )
 
 
 def run(engine: Engine, settings: EvaluateSettings) -> list[str]:
@@ -34,11 +38,12 @@ def run(engine: Engine, settings: EvaluateSettings) -> list[str]:
     real_name, *names = short_names([storage_path(engine.spark, path) for path in paths])
     if twice := [name for name in names if names.count(name) > 1]:
         raise ConfigError(f"--synthetic names {twice[0]} twice. Give each dataset once.")
-    with publish_command(engine.spark, settings, KIND, [*paths, settings.model]) as output:
+    ties = None if catalog_table(settings.ties or "") else settings.ties
+    with publish_command(engine.spark, settings, KIND, [*paths, settings.model, ties]) as output:
         real, *datasets = (read_users(engine, path) for path in paths)
         model = read_model(settings.model, spark=engine.spark) if settings.model else None
         synthetic = dict(zip(names, datasets, strict=True))
-        evaluation = evaluate_users(real, synthetic, real_name, model, settings.seed)
+        evaluation = evaluate_users(real, synthetic, real_name, model, settings.seed, settings.ties)
         store_report(evaluation, output)
     return closing_lines(evaluation, output)
 
@@ -50,5 +55,7 @@ COMMAND = Command(
         "ditras evaluate --real real --synthetic agents --model model --out report",
         "ditras evaluate --real real --synthetic paper --synthetic calibrated --out report",
     ),
-    needs=lambda s: Needs([s.real, *s.synthetic, s.model or s.out, s.out], [s.real, *s.synthetic]),
+    needs=lambda s: Needs(
+        [s.real, *s.synthetic, s.model or s.out, s.ties or s.out, s.out], [s.real, *s.synthetic]
+    ),
 )

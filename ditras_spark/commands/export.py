@@ -44,5 +44,6 @@ COMMAND = Command(
         "ditras export --dataset agents --format skmob --out for-skmob",
         "ditras export --dataset real --format trackintel --timezone Europe/Rome --out stays",
         "ditras export --dataset agents --format ns2 --users 200 --out for-ns3",
+        "ditras export --dataset agents --format omx --by hour-of-day --out matrices",
     ),
 )

@@ -84,11 +84,14 @@ def run(engine: Engine, settings: GenerateSettings) -> list[str]:
         write = _write_by_date if settings.partition_by_date else lambda rows, to: rows.write(to)
         with stage("Generating agents"):
             stays = write(agents.stays, output.folder / "stays")
-        store_all_but_stays(agents, output, stays, is_grouped=not settings.partition_by_date)
+            ties = None if agents.ties is None else agents.ties.write(output.folder / "ties")
+        is_grouped = not settings.partition_by_date
+        store_all_but_stays(agents, output, stays, is_grouped=is_grouped, ties=ties)
     counts, privacy = output.manifest["counts"], output.manifest.get("privacy")
     return [
         f"Generated {counts['users']:,} synthetic agents with {stays:,} stays "
         f"({stays / counts['users']:.1f} an agent) on {counts['locations']:,} locations.",
+        *([f"They are joined by {ties:,} ties of friendship."] if ties is not None else []),
         *([f"They have the model's {guarantee(privacy)}."] if privacy else []),
         f"Dataset: {output.target}",
     ]

@@ -1,5 +1,8 @@
 """`ditras learn`: from a dataset to a model."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from pydantic import Field
 
 from ditras_spark.base.guarantee import REPEATING, guarantee
@@ -9,29 +12,46 @@ from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
-from ditras_spark.learning.learner import learn_for_sharing
+from ditras_spark.learning.learner import NEEDS_ROUTINES, learn_for_sharing
 from ditras_spark.models.options import LearnOptions
+from ditras_spark.reading.files import catalog_table
 from ditras_spark.storage.models import store_model
 from ditras_spark.storage.publishing import publish_command
 
 
 class _Inputs(Settings):
     dataset: PathText = Field(description="folder from `ditras prepare` or `ditras generate`")
+    ties: PathText | None = Field(None, description="with --routines: a table of pairs of friends")
 
 
 class LearnSettings(LearnOptions, OutputSettings, _Inputs):
-    pass
+    @classmethod
+    def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
+        lacks_routines = values.get("ties") is not None and values.get("routines") is not True
+        return super().conflicts(values) + [NEEDS_ROUTINES] * lacks_routines
 
 
 def run(engine: Engine, settings: LearnSettings) -> list[str]:
-    with publish_command(engine.spark, settings, "model", [settings.dataset]) as output:
-        model = learn_for_sharing(read_users(engine, settings.dataset), settings)
+    inputs = [
+        path for path in (settings.dataset, settings.ties) if path and not catalog_table(path)
+    ]
+    with publish_command(engine.spark, settings, "model", inputs) as output:
+        model = learn_for_sharing(read_users(engine, settings.dataset), settings, settings.ties)
         store_model(model, output)
     where = f"Model: {output.target}"
     if model.privacy:
         return [f"Learned a model that has {guarantee(model.privacy)}.", REPEATING, where]
-    found = [*_clusters(model), *_routines(model), *_pooling(model)]
+    found = [*_clusters(model), *_routines(model), *_ties(model), *_pooling(model)]
     return [f"Learned {describe_counts(model)}.", *found, where]
+
+
+def _ties(model: Model) -> list[str]:
+    if not model.has_friends:
+        return []
+    return [
+        "Ties: {listed:,} listed = {used:,} used + {with_unknown_users:,} with unknown users + "
+        "{repeated:,} repeated + {with_oneself:,} with oneself.".format(**model.details["ties"])
+    ]
 
 
 def _pooling(model: Model) -> list[str]:
@@ -75,9 +95,10 @@ COMMAND = Command(
     examples=(
         "ditras learn --dataset real --out model",
         "ditras learn --dataset real --routines --out model",
+        "ditras learn --dataset real --routines --ties friends.csv --out model",
         "ditras learn --dataset real --period week --typical-diary regularity --out model",
         "ditras learn --dataset real --calibrate --out model",
         "ditras learn --dataset real --epsilon 1 --out model",
     ),
-    needs=lambda s: Needs([s.dataset, s.out], [s.dataset]),
+    needs=lambda s: Needs([s.dataset, s.ties or s.out, s.out], [s.dataset]),
 )

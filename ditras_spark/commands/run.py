@@ -114,6 +114,8 @@ def _stage_tables(values: Mapping[str, Any], folder: str) -> Tables:
     if not tables["generate"].keys() & {*_POPULATION, "like"}:
         tables["generate"]["like"] = at["prepare"]
     tables["evaluate"] |= {"real": at["prepare"], "synthetic": at["generate"], "model": at["learn"]}
+    if tables["learn"].get("ties"):
+        tables["evaluate"].setdefault("ties", tables["learn"]["ties"])
     if values.get("evaluate") is None and values.get("max_divergence") is None:
         del tables["evaluate"]
     return tables
@@ -130,7 +132,7 @@ def run_stages(spark: SparkSession, values: Mapping[str, Any], folder: StoragePa
 def run(spark: SparkSession, settings: RunSettings) -> list[str]:
     values = _with_date(settings.as_json())
     tables = _stage_tables(values, "").values()
-    given = [table.get(key) for table in tables for key in ("events", "locations")]
+    given = [table.get(key) for table in tables for key in ("events", "locations", "ties")]
     inputs = [p for p in (*given, values["generate"].get("like")) if p and not catalog_table(p)]
     _sweep_other_dates(spark, settings.out)
     epsilon = settings.learn.get("epsilon")

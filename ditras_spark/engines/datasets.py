@@ -3,9 +3,10 @@
 import os
 
 from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.schemas import TIES
 from ditras_spark.engines.interface import Engine
 from ditras_spark.engines.users import STAY_COLUMNS, EngineUsers
-from ditras_spark.storage.datasets import GROUPED, read_all_but_stays
+from ditras_spark.storage.datasets import GROUPED, has_ties, read_all_but_stays
 from ditras_spark.storage.paths import storage_path
 
 
@@ -23,4 +24,5 @@ def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
     manifest, locations = read_all_but_stays(folder)
     stays = engine.read(folder / "stays", STAY_COLUMNS)
     facts = manifest["slot_minutes"], manifest["synthetic"], manifest, manifest.get(GROUPED, False)
-    return EngineUsers(engine, stays, locations, *facts)
+    ties = engine.read(folder / "ties", TIES.names) if has_ties(manifest) else None
+    return EngineUsers(engine, stays, locations, *facts, ties=ties)

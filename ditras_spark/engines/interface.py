@@ -48,6 +48,9 @@ class Table(Protocol):
 
     def first(self, rows: int, order: Sequence[str]) -> pa.Table: ...
 
+    def collected(self) -> pa.Table:
+        """All rows, which must fit in memory."""
+
     def write(self, folder: StoragePath) -> int:
         """Stores Parquet files whose row groups end between users, and returns their rows."""
 

@@ -92,6 +92,9 @@ class SparkTable:
     def first(self, rows: int, order: Sequence[str]) -> pa.Table:
         return to_arrow(self.frame.orderBy(*_sorting(order)).limit(rows)).sort_by(sort_keys(order))
 
+    def collected(self) -> pa.Table:
+        return to_arrow(self.frame)
+
     def write(self, folder: StoragePath) -> int:
         return write_mapped(self.source, self.mapper or iter, folder)
 
@@ -149,6 +152,7 @@ def users_of_dataset(dataset: Dataset) -> EngineUsers:
         dataset.synthetic,
         dataset.details,
         is_grouped=dataset.grouped_stays is dataset.stays,
+        ties=None if dataset.ties is None else SparkTable(dataset.ties),
     )
 
 

@@ -33,6 +33,7 @@ class EngineUsers:
     Attributes:
         is_grouped: whether each user's stays lie together and in order, in one partition.
         choice: marks the users that count, given their ids.
+        ties: `user_id` and `other_id`, if it was generated with friends.
     """
 
     engine: Engine
@@ -43,6 +44,7 @@ class EngineUsers:
     details: Mapping[str, Any] = field(default_factory=dict)
     is_grouped: bool = False
     choice: Callable[[pa.Array], Marks] | None = None
+    ties: Table | None = None
 
     @property
     def clock(self) -> Clock:

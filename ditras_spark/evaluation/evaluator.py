@@ -1,7 +1,10 @@
 """Measuring synthetic datasets against a real one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import pyarrow as pa
@@ -15,9 +18,10 @@ from ditras_spark.core.zones import Zones
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.evaluation.fairness import warnings_about
+from ditras_spark.evaluation.friends import friend_figures, own_ties
 from ditras_spark.evaluation.measuring import measure, measure_halves
 from ditras_spark.evaluation.options import EvaluateOptions
-from ditras_spark.evaluation.results import Evaluation, Measured, Scores, floor_of_halves
+from ditras_spark.evaluation.results import REAL_ROW, Evaluation, Measured, Scores, floor_of_halves
 from ditras_spark.evaluation.routines import (
     RoutineScores,
     Sample,
@@ -26,6 +30,10 @@ from ditras_spark.evaluation.routines import (
     routine_scores,
     sample_of,
 )
+from ditras_spark.reading.ties import read_ties
+
+if TYPE_CHECKING:
+    from ditras_spark.reading.ties import TieSource
 
 _SAMPLE_AGENTS = 40
 
@@ -36,6 +44,7 @@ def evaluate(
     *,
     real_name: str = "real",
     model: Model | None = None,
+    ties: TieSource | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Compares one synthetic dataset, or several by name, with a real one.
@@ -45,6 +54,7 @@ def evaluate(
     Args:
         real_name: what the report calls the real dataset.
         model: its diary is drawn in the report; it changes no figure.
+        ties: the real users' pairs of friends, as for `learn`. Generated datasets have their own.
         seed: chooses the sample, and the halves of the real users that give the noise floor.
     """
     seed = EvaluateOptions.checked({"seed": seed}).seed
@@ -52,7 +62,7 @@ def evaluate(
     if not isinstance(named, Mapping) or not named:
         raise ConfigError("synthetic must be a Dataset, or a dict of at least one by name.")
     datasets = {name: users_of(dataset) for name, dataset in named.items()}
-    return evaluate_users(users_of(real), datasets, real_name, model, seed)
+    return evaluate_users(users_of(real), datasets, real_name, model, seed, ties)
 
 
 def evaluate_users(
@@ -61,7 +71,9 @@ def evaluate_users(
     real_name: str,
     model: Model | None,
     seed: int,
+    ties: TieSource | None = None,
 ) -> Evaluation:
+    real_ties = own_ties(real_name, real) if ties is None else read_ties(real.engine.spark, ties)
     with stage(f"Measuring {real_name}"):
         first, second = measure_halves(real, seed)
         sample = checked_sample(real_name, real, first + second, seed)
@@ -70,7 +82,14 @@ def evaluate_users(
         routine_floor = floor_from_halves(sample, of_real.profile, zones)
     floor = floor_of_halves(second, first) if first.users and second.users else None
     evaluation = judge(of_real, named.items(), zones, floor, routine_floor, seed)
-    return replace(evaluation, model=model)
+    tied = [(REAL_ROW, real, real_ties, of_real)]
+    tied += [(n, one, own_ties(n, one), evaluation.synthetic[n]) for n, one in named.items()]
+    friends = {}
+    for name, dataset, pairs, counted in tied:
+        if pairs is not None:
+            with stage("Comparing friends with strangers"):
+                friends[name] = friend_figures(dataset, pairs, counted.histograms.users, seed)
+    return replace(evaluation, model=model, friends=friends)
 
 
 def judge(

@@ -14,6 +14,7 @@ from ditras_spark.core.distances import DISTANCES
 from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
 from ditras_spark.evaluation.classifier import Giveaway, giveaways
+from ditras_spark.evaluation.friends import FriendFigures
 from ditras_spark.evaluation.grades import badness, grade, routine_grades, verdict_grade
 from ditras_spark.evaluation.privacy import Privacy
 from ditras_spark.evaluation.routines import (
@@ -81,6 +82,7 @@ class Evaluation:
         sample_stays: a few agents of the most realistic dataset, if that is known to be synthetic.
         routine_floor: what other real users would get on the measures of routine.
         privacy: what the data and the models give away; only from `compare`.
+        friends: friends against strangers, for `"real users"` and each dataset that has ties.
     """
 
     real: Measured
@@ -93,6 +95,7 @@ class Evaluation:
     sample_stays: pd.DataFrame | None = None
     routine_floor: RoutineScores | None = None
     privacy: Privacy | None = None
+    friends: Mapping[str, FriendFigures] = field(default_factory=dict)
 
     @cached_property
     def scores(self) -> dict[str, Scores]:

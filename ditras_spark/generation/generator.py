@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
+import pyarrow as pa
 
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.guarantee import LIKE
 from ditras_spark.base.keywords import GenerateKeywords
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
-from ditras_spark.base.schemas import synthetic_stays_schema
+from ditras_spark.base.schemas import TIES, synthetic_stays_schema
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.interface import Engine
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 # A few seconds of work: cheap to retry, and long beside a task's start.
 _SLOTS_PER_PARTITION = 50_000_000
 _LIKE_AGENTS_PER_PARTITION = 50_000
+_TIED_PER_PARTITION = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,11 @@ class _Task:
             else:
                 population = watched_throughout(ids, *self.watched_slots)
             yield from simulator.record_batches(population)
+
+    def ties(self, batches: Batches) -> Batches:
+        simulator = self.simulator()
+        for batch in batches:
+            yield pa.record_batch(list(simulator.ties(batch["id"].to_numpy()).T.copy()), TIES)
 
 
 def generate(
@@ -73,8 +80,8 @@ def generate(
     checked = checked_options(options, has_like=like is not None)
     watched = None if like is None else watched_for(model, users_of(like))
     made = generated_users(SparkEngine(spark), model, locations, watched, checked)
-    stays = frame_of(made.stays)
-    return Dataset(stays, made.locations, made.slot_minutes, True, made.details, stays)
+    stays, ties = frame_of(made.stays), None if made.ties is None else frame_of(made.ties)
+    return Dataset(stays, made.locations, made.slot_minutes, True, made.details, stays, ties)
 
 
 def watched_for(model: Model, like: EngineUsers) -> Watched:
@@ -93,22 +100,25 @@ def generated_users(
 ) -> EngineUsers:
     watched = options.watched_slots(model.clock) if like is None else None
     territory = locations_for(model, locations)
+    count = (options.agents or 0) if like is None else like.size
     with stage("Building the gravity table"):
-        task = _Task(engine.share(build_simulator(model, territory, options)), watched)
+        task = _Task(engine.share(build_simulator(model, territory, options).among(count)), watched)
     if like is None:
-        assert options.agents is not None and watched is not None
-        count = options.agents
+        assert watched is not None
         by_size = count * watched[1] / _SLOTS_PER_PARTITION
         agents = engine.numbers(count, _partitions(engine, options, count, by_size))
     else:
-        count = like.size
         by_size = count / _LIKE_AGENTS_PER_PARTITION
         agents = like.agents.spread(_partitions(engine, options, count, by_size), "id")
     stays = agents.map(task, synthetic_stays_schema(territory))
     details = {"seed": options.seed, "counts": {"users": count}}
     if model.privacy and like is None:
         details["privacy"] = {key: model.privacy[key] for key in ("unit", "epsilon", "delta")}
-    return EngineUsers(engine, stays, territory, model.slot_minutes, True, details, is_grouped=True)
+    made = EngineUsers(engine, stays, territory, model.slot_minutes, True, details, is_grouped=True)
+    if not model.has_friends:
+        return made
+    ids = engine.numbers(count, _partitions(engine, options, count, count / _TIED_PER_PARTITION))
+    return replace(made, ties=ids.map(task.ties, TIES))
 
 
 def _partitions(engine: Engine, options: GenerateOptions, agents: int, by_size: float) -> int:

@@ -26,7 +26,9 @@ def generate_in_process(
     """
     checked = checked_options(options, has_like=False)
     watched = checked.watched_slots(model.clock)
-    simulator = build_simulator(model, locations_for(model, locations), checked)
+    simulator = build_simulator(model, locations_for(model, locations), checked).among(
+        checked.agents or 0
+    )
     population = watched_throughout(np.arange(checked.agents or 0), *watched)
     rows = simulator.row_format
     parts = map_in_threads(

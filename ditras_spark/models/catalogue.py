@@ -4,6 +4,7 @@ from ditras_spark.base.model import Model
 from ditras_spark.models.calibrated.family import Calibrated
 from ditras_spark.models.ditras.family import Ditras
 from ditras_spark.models.family import ChainFamily, JointFamily
+from ditras_spark.models.friends.family import RoutinesWithFriends
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.private.family import Private
 from ditras_spark.models.routines.family import Routines
@@ -14,6 +15,8 @@ Family = ChainFamily | JointFamily
 def family_of(model: Model) -> Family:
     if model.calibration is None:
         return Ditras()
+    if model.has_friends:
+        return RoutinesWithFriends()
     return Routines() if model.has_routines else Calibrated()
 
 

@@ -9,7 +9,7 @@ from ditras_spark.core.distances import masses
 from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
 from ditras_spark.evaluation.privacy import Membership, Privacy
-from ditras_spark.evaluation.results import MEAN, Evaluation, Measured
+from ditras_spark.evaluation.results import MEAN, REAL_ROW, Evaluation, Measured
 from ditras_spark.storage.manifest import FORMAT_VERSION
 
 
@@ -22,6 +22,7 @@ def metrics_of(evaluation: Evaluation) -> dict[str, Any]:
             "routines": evaluation.routine_scores[name],
             "giveaways": [asdict(one) for one in evaluation.giveaways(name)],
             "grades": evaluation.grades(name) | evaluation.routine_grades(name),
+            "friends": _friends(evaluation, name),
             **_described(dataset),
         }
         for name, dataset in evaluation.synthetic.items()
@@ -37,8 +38,17 @@ def metrics_of(evaluation: Evaluation) -> dict[str, Any]:
         "routine_floor": evaluation.routine_floor,
         "privacy": evaluation.privacy and _privacy(evaluation.privacy),
         "synthetic": synthetic,
-        "real": {"name": real.name, "routines": real.profile.repeats, **_described(real)},
+        "real": {
+            "name": real.name,
+            "routines": real.profile.repeats,
+            "friends": _friends(evaluation, REAL_ROW),
+            **_described(real),
+        },
     }
+
+
+def _friends(evaluation: Evaluation, name: str) -> dict[str, Any] | None:
+    return asdict(evaluation.friends[name]) if name in evaluation.friends else None
 
 
 def _privacy(privacy: Privacy) -> dict[str, Any]:

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from ditras_spark.base.clock import Clock
 from ditras_spark.base.units import format_minutes
 from ditras_spark.base.version import PRODUCT, VERSION
@@ -16,6 +14,7 @@ from ditras_spark.evaluation.results import Evaluation
 from ditras_spark.evaluation.routines import ROUTINE_MEASURES
 from ditras_spark.reporting import heat_maps, maps, plots, verdict, weeks, wording
 from ditras_spark.reporting.privacy import leak_in_words, singling_out
+from ditras_spark.reporting.templating import environment
 
 _DISTANCE_TITLES = {"jensen_shannon": "Jensen-Shannon", "kl": "Kullback-Leibler", "rmse": "RMSE"}
 _SCALE_DECADES = 4
@@ -23,25 +22,17 @@ _SHAPES_SHOWN = 6
 
 
 def render_page(evaluation: Evaluation) -> str:
-    environment = Environment(
-        loader=PackageLoader("ditras_spark.reporting"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "rounded": wording.rounded,
+    templates = environment(__package__)
+    templates.filters |= {
         "percent": wording.percent,
         "routine_figure": wording.routine_figure,
         "statistic": wording.statistic,
         "statistic_name": wording.statistic_name,
         "duration": format_minutes,
-        "count": "{:,}".format,
         "score": "{:.4f}".format,
         "along_scale": _percent_along_scale,
     }
-    template = environment.get_template("report.html.j2")
+    template = templates.get_template("report.html.j2")
     return template.render(_figures(evaluation) | _pictures(evaluation))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from ditras_spark.core.measures import MEASURES
+from ditras_spark.evaluation.friends import FriendFigures
 from ditras_spark.evaluation.privacy import Privacy
 from ditras_spark.evaluation.results import FLOOR_ROW, MEAN, REAL_ROW, Evaluation
 from ditras_spark.evaluation.routines import ROUTINE_MEASURES
@@ -13,6 +14,7 @@ from ditras_spark.reporting.wording import routine_figure, statistic, statistic_
 _CAPTION = "Jensen-Shannon divergence from the real data, in bits: 0 is equal, 1 is disjoint."
 _ROUTINES_CAPTION = "Routines: the common part of flows, three divergences, two shares, and an AUC."
 _PRIVACY_CAPTION = "Leaks: how well training users can be told from held-out ones; 0.5 is chance."
+_FRIENDS_CAPTION = "Friends: similarity and co-presence are multiples of those of strangers."
 _ROUTINE_TITLES = ("flows", "presence", "days", "returns", "next day", "next week", "AUC")
 
 
@@ -29,6 +31,7 @@ def summary_lines(evaluation: Evaluation) -> list[str]:
         "",
         *_aligned(_routine_rows(evaluation)),
         "",
+        *_friend_lines(evaluation.friends),
         *(_privacy_lines(evaluation.privacy) if evaluation.privacy else ()),
         f"{verdict.subject} {verdict.finding}. {verdict.explanation}",
     ]
@@ -73,6 +76,15 @@ def _routine_rows(evaluation: Evaluation) -> list[list[str]]:
     for name, scores in (*evaluation.routine_scores.items(), *others):
         rows.append([name, *(f" {routine_figure(scores.get(k), k)}" for k in ROUTINE_MEASURES)])
     return rows
+
+
+def _friend_lines(friends: Mapping[str, FriendFigures]) -> list[str]:
+    rows = [["", " similarity", " co-presence", " friends a user", " median km between homes"]]
+    for name, one in friends.items():
+        ratios = one.similarity.ratio, one.co_presence.ratio
+        figures = *ratios, one.mean_degree, one.home_distances_km[50]
+        rows.append([name, *(routine_figure(figure, "") for figure in figures)])
+    return [_FRIENDS_CAPTION, "", *_aligned(rows), ""] if friends else []
 
 
 def _privacy_lines(privacy: Privacy) -> list[str]:

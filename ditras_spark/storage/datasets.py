@@ -1,4 +1,4 @@
-"""Datasets as folders: `stays/`, `locations/` and the manifest."""
+"""Datasets as folders: `stays/`, `locations/`, any `ties/`, and the manifest."""
 
 from __future__ import annotations
 
@@ -30,7 +30,12 @@ def read_dataset(spark: SparkSession, path: str | os.PathLike[str]) -> Dataset:
     manifest, locations = read_all_but_stays(folder)
     stays = read_table(spark, folder / "stays").select(stay_columns(axes_of(locations.columns)))
     facts = manifest["slot_minutes"], manifest["synthetic"], manifest
-    return Dataset(stays, locations, *facts, stays if manifest.get(GROUPED) else None)
+    ties = read_table(spark, folder / "ties") if has_ties(manifest) else None
+    return Dataset(stays, locations, *facts, stays if manifest.get(GROUPED) else None, ties)
+
+
+def has_ties(manifest: Manifest) -> bool:
+    return bool(manifest.get("counts", {}).get("ties"))
 
 
 def read_all_but_stays(folder: StoragePath) -> tuple[Manifest, pd.DataFrame]:
@@ -47,7 +52,8 @@ def write_dataset(
     with publish(dataset.stays.sparkSession, path, "dataset", overwrite=overwrite) as output:
         stays = dataset.stays.select(stay_columns(dataset.axes))
         rows = write_table(stays, output.folder / "stays")
-        store_all_but_stays(dataset, output, rows, is_grouped=False)
+        ties = None if dataset.ties is None else write_table(dataset.ties, output.folder / "ties")
+        store_all_but_stays(dataset, output, rows, is_grouped=False, ties=ties)
 
 
 class _Described(Protocol):
@@ -65,7 +71,7 @@ class _Described(Protocol):
 
 
 def store_all_but_stays(
-    dataset: _Described, output: Output, stays: int, *, is_grouped: bool
+    dataset: _Described, output: Output, stays: int, *, is_grouped: bool, ties: int | None = None
 ) -> None:
     locations = dataset.locations
     write_small_table(locations, output.folder / "locations", locations_schema(locations))
@@ -75,4 +81,6 @@ def store_all_but_stays(
         GROUPED: is_grouped,
     }
     counts = {**dataset.details.get("counts", {}), "stays": stays, "locations": len(locations)}
+    counts.pop("ties", None)
+    counts |= {} if ties is None else {"ties": ties}
     output.manifest = {**dataset.details, **facts, "counts": counts, **output.manifest}

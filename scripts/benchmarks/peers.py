@@ -2,6 +2,7 @@
 
 peers.py PEER learn RECORDS
 peers.py PEER generate RECORDS CELLS AGENTS OUT
+peers.py fastmob social RECORDS CELLS TIES OUT SEED
 """
 
 from __future__ import annotations
@@ -57,9 +58,25 @@ def generate(peer: str, diary: Any, cells: pd.DataFrame, agents: int, out: str) 
         pd.DataFrame(made).to_parquet(out)
 
 
+def generate_social(diary: Any, records: str, cells: str, ties: str, out: str, seed: str) -> None:
+    """STS-EPR on the real graph, for the days of the records."""
+    from fastmob import Locations
+    from fastmob.models import STS_epr
+
+    days = pd.read_parquet(records)["datetime"].dt.floor("D")
+    table = pd.read_parquet(cells).rename(columns={"lon": "lng", "location_id": "tile_id"})
+    territory = Locations.from_tessellation(table, lat_col="lat", lng_col="lng")
+    graph = [tuple(pair) for pair in pd.read_parquet(ties).to_numpy().tolist()]
+    period = days.min(), days.max() + pd.Timedelta(days=1)
+    made = STS_epr().generate(*period, territory, diary, graph, rsl=True, random_state=int(seed))
+    made.df.to_parquet(out)
+
+
 def main(peer: str, work: str, records: str, *rest: str) -> None:
     warnings.simplefilter("ignore")
     diary, figures = learned_diary(peer, records)
+    if work == "social":
+        generate_social(diary, records, *rest)
     if work == "generate":
         cells = pd.read_parquet(rest[0]).rename(columns={"lon": "lng", "location_id": "tile_id"})
         agents, out = int(rest[1]), rest[2]

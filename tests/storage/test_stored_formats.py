@@ -7,7 +7,12 @@ import pytest
 
 from ditras_spark.base.frames import to_pandas
 from ditras_spark.base.model import PersonClass
+from ditras_spark.engines.datasets import read_users
+from ditras_spark.engines.local import LocalEngine
+from ditras_spark.engines.users import STAY_COLUMNS
+from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.in_process import generate_in_process
+from ditras_spark.generation.options import GenerateOptions
 from ditras_spark.reading.models import read_model
 from ditras_spark.storage.datasets import read_dataset
 from ditras_spark.storage.manifest import FORMAT_VERSION
@@ -45,3 +50,24 @@ def test_version_1_models_still_generate(name):
     assert stays.groupby("user_id").size().mean() > 5
     assert (model.calibration is not None) == (name == "calibrated-model")
     assert (model.classes[0].typical_week is not None) == (name == "regularity-model")
+
+
+def test_a_version_1_private_model_opens_with_its_guarantee():
+    model = read_model(SAMPLES / "v1/private-model")
+    assert (model.privacy["epsilon"], len(model.privacy["statistics"])) == (8, 22)
+    stays = generate_in_process(model, agents=20, start="2024-01-01", duration="7d")
+    assert stays.groupby("user_id").size().mean() > 5
+
+
+def test_a_version_1_model_with_friends_gives_the_stored_agents_and_ties():
+    model, stored = read_model(SAMPLES / "v1/friends-model"), SAMPLES / "v1/friends-dataset"
+    made = generated_users(
+        LocalEngine(),
+        model,
+        None,
+        None,
+        GenerateOptions(agents=12, start="2024-01-01", duration="3d"),
+    )
+    opened = read_users(LocalEngine(), stored)
+    assert opened.ties.collected().equals(made.ties.collected())
+    assert opened.stays.collected().equals(made.stays.select(*STAY_COLUMNS).collected())

@@ -5,20 +5,23 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Unpack
 
+import pyarrow as pa
 from pyspark.sql import functions as F
 
-from ditras_spark.applications.exports import movement, tables
+from ditras_spark.applications.exports import movement, tables, transport
 from ditras_spark.applications.exports.files import csv_id, in_files, write_csv, write_lines
 from ditras_spark.applications.exports.geoparquet import write_geoparquet
+from ditras_spark.applications.exports.omx import MATRICES, write_omx
 from ditras_spark.applications.exports.positions import in_a_world, in_degrees
 from ditras_spark.applications.options import ExportOptions
 from ditras_spark.base.clock import EPOCH
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.base.frames import to_spark
 from ditras_spark.base.geometry import SPHERE
 from ditras_spark.base.keywords import ExportKeywords
 from ditras_spark.base.slot_columns import wall_seconds
-from ditras_spark.base.units import format_minutes, parse_minutes
+from ditras_spark.base.units import DAY_S, format_minutes, parse_minutes
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.publishing import Output, publish
 from ditras_spark.storage.tables import write_table
@@ -73,6 +76,10 @@ def store_export(dataset: Dataset, options: ExportOptions, output: Output) -> li
     }
     if options.format in ("ns2", "one"):
         return _store_movement(dataset, options, extent.timeline, output)
+    if options.format in ("sumo", "matsim"):
+        return [_store_for_simulator(dataset, options, extent.timeline.first_s, output)]
+    if options.format == "omx":
+        return _store_matrices(dataset, options, output.folder)
     if options.format == "geoparquet":
         return write_geoparquet(dataset, options.crs, output.folder)
     return [_store_table(dataset, options, extent.first_time, output.folder)]
@@ -120,6 +127,25 @@ def _store_table(
         return write_csv(tables.skmob_table(dataset, degrees, files), folder, "trajectories", files)
     table = tables.trackintel_table(dataset, degrees, options.timezone, files)
     return write_csv(table, folder, "staypoints", files)
+
+
+def _store_for_simulator(
+    dataset: Dataset, options: ExportOptions, first_s: int, output: Output
+) -> str:
+    midnight_s = first_s // DAY_S * DAY_S
+    output.manifest["time_zero"] = (EPOCH + timedelta(seconds=midnight_s)).isoformat()
+    is_sumo = options.format == "sumo"
+    make = transport.sumo_lines if is_sumo else transport.matsim_lines
+    lines = make(dataset, options.crs, midnight_s, options.seed)
+    return write_lines(lines, output.folder, "trips.xml" if is_sumo else "plans.xml")
+
+
+def _store_matrices(dataset: Dataset, options: ExportOptions, folder: StoragePath) -> list[str]:
+    zones = write_omx(dataset, options.by or "hour-of-day", folder)
+    schema = pa.Schema.from_pandas(zones, preserve_index=False).remove_metadata()
+    rows = in_files(to_spark(dataset.stays.sparkSession, zones, schema), 1, ["zone"])
+    named = rows.withColumn("location_id", csv_id(rows, "location_id"))
+    return [MATRICES, write_csv(named, folder, "zones")]
 
 
 def _store_movement(

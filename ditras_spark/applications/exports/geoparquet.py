@@ -21,7 +21,7 @@ _POINT_LAYOUT = [("order", "u1"), ("type", "<u4"), ("east", "<f8"), ("north", "<
 
 
 def write_geoparquet(dataset: Dataset, crs: str | None, folder: StoragePath) -> list[str]:
-    axes, metadata = dataset.axes, _metadata(dataset.axes, crs)
+    axes, metadata = dataset.axes, geo_metadata("Point", dataset.axes, crs)
     fields = [
         ("user_id", to_arrow_type(dataset.stays.schema["user_id"].dataType)),
         ("location_id", location_id_type(dataset.locations)),
@@ -37,11 +37,11 @@ def write_geoparquet(dataset: Dataset, crs: str | None, folder: StoragePath) -> 
     return ["stays", "locations.parquet"]
 
 
-def _metadata(axes: Axes, crs: str | None) -> dict[str, str]:
+def geo_metadata(geometry_type: str, axes: Axes, crs: str | None) -> dict[str, str]:
     """A missing `crs` means longitude and latitude on WGS84; a null one means unknown."""
     from pyproj import CRS
 
-    column: dict[str, object] = {"encoding": "WKB", "geometry_types": ["Point"]}
+    column: dict[str, object] = {"encoding": "WKB", "geometry_types": [geometry_type]}
     if axes == PLANE:
         column["crs"] = None if crs is None else CRS.from_user_input(crs).to_json_dict()
     geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
@@ -66,6 +66,10 @@ def _write_locations(
     plain = pa.RecordBatch.from_pandas(locations, locations_schema(locations), preserve_index=False)
     fields = [field for field in plain.schema if field.name not in axes]
     schema = pa.schema([*fields, ("geometry", pa.binary())], metadata)
+    write_file(pa.Table.from_batches([_with_points(plain, axes, schema)]), file)
+
+
+def write_file(table: pa.Table, file: StoragePath) -> None:
     sink = pa.BufferOutputStream()
-    pq.write_table(pa.Table.from_batches([_with_points(plain, axes, schema)]), sink)
+    pq.write_table(table, sink)
     file.write_bytes(sink.getvalue().to_pybytes())

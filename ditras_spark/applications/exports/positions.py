@@ -50,9 +50,14 @@ def in_a_world(dataset: Dataset) -> tuple[pd.DataFrame, dict[str, Any]]:
     return pd.DataFrame({"location_id": locations["location_id"], "x": x, "y": y}), world
 
 
+def _middle_lon(locations: pd.DataFrame) -> float:
+    """On either side of the date line."""
+    return np.degrees(np.angle(np.exp(1j * np.radians(locations["lon"].to_numpy())).sum()))
+
+
 def _local_projection(locations: pd.DataFrame) -> str:
-    """Equidistant from the middle of the locations, on either side of the date line."""
-    lon = np.degrees(np.angle(np.exp(1j * np.radians(locations["lon"].to_numpy())).sum()))
+    """Equidistant from the middle of the locations."""
+    lon = _middle_lon(locations)
     return f"+proj=aeqd +lat_0={locations['lat'].mean():.4f} +lon_0={lon:.4f} +datum=WGS84"
 
 
@@ -69,3 +74,16 @@ def placed(stays: DataFrame, positions: pd.DataFrame) -> DataFrame:
     schema = pa.schema([("location_id", location_id_type(positions)), *axes])
     table = to_spark(stays.sparkSession, positions, schema)
     return stays.drop(*PLANE, *SPHERE).join(F.broadcast(table), "location_id", "inner")
+
+
+def in_metres(dataset: Dataset, crs: str | None) -> tuple[np.ndarray, str | None]:
+    """A row of x and one of y, with the code of their system: for degrees, their zone of UTM."""
+    from pyproj import CRS
+
+    locations = dataset.locations
+    if dataset.axes == PLANE:
+        code = crs and CRS.from_user_input(crs).to_authority()
+        return locations[list(PLANE)].to_numpy().T, ":".join(code) if code else None
+    zone = int((_middle_lon(locations) + 180) // 6) % 60 + 1
+    utm = f"EPSG:{(32600 if locations['lat'].mean() >= 0 else 32700) + zone}"
+    return _transformed(locations["lon"], locations["lat"], "EPSG:4326", utm), utm

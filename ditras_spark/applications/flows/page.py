@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -14,8 +13,8 @@ from ditras_spark.applications.flows.counting import FLOW_IDS, PRESENCE_IDS
 from ditras_spark.base.frames import to_pandas
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.version import PRODUCT, VERSION
-from ditras_spark.reporting import wording
 from ditras_spark.reporting.maps import SIDE, projected_m, round_length
+from ditras_spark.reporting.templating import environment
 
 _MOST_DOTS, _MOST_LINES, _TABLE_ROWS = 3000, 150, 10
 _MARGIN = 24
@@ -40,20 +39,7 @@ def render_map(
         "flows": lines.head(_TABLE_ROWS).to_dict("records"),
         "map": _drawing(dots, lines, territories) if len(dots) + len(lines) else None,
     }
-    return _environment().get_template("map.html.j2").render(facts)
-
-
-def _environment() -> Environment:
-    loaders = [PackageLoader(__package__), PackageLoader("ditras_spark.reporting")]
-    environment = Environment(
-        loader=ChoiceLoader(loaders),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-    )
-    formats = {"count": "{:,}".format, "signed": "{:+,}".format, "rounded": wording.rounded}
-    environment.filters |= formats
-    return environment
+    return environment(__package__).get_template("map.html.j2").render(facts)
 
 
 def _largest(changes: DataFrame, ids: Sequence[str], count: str, most: int) -> pd.DataFrame:

@@ -29,6 +29,7 @@ def dataset_lines(dataset: EngineUsers) -> list[str]:
     if not measured.users:
         return fact_lines({"stays": "none"})
     origin = {key: dataset.details.get(key) for key in ("seed", "rows", "users_dropped")}
+    origin["ties"] = dataset.details.get("counts", {}).get("ties")
     figures = {
         one.title.lower(): f"{statistic(measured, name)} ({statistic_name(name)})"
         for name, one in MEASURES.items()

@@ -67,7 +67,7 @@ def _privacy_lines(model: Model) -> list[str]:
         pooled = f"counts of fewer than {least_users} users are pooled"
         state = pooled if least_users > 1 else "counts are exact, and may be of one user"
         return fact_lines({"privacy": f"no guarantee; {state}"})
-    factor = f"{math.exp(min(privacy['epsilon'], 700)):.3g}"
+    factor = f"{math.exp(privacy['epsilon']):,.2f}" if privacy["epsilon"] < 20 else "e^ε"
     meaning = (
         f"Whether any one user is in the data changes the chance of any model by a factor of at "
         f"most {factor}{', but for a chance of δ' if privacy['delta'] else ''}. Taken as public: "
@@ -77,7 +77,7 @@ def _privacy_lines(model: Model) -> list[str]:
         name.replace(
             "_", " "
         ): f"{'ρ' if 'rho' in one else 'ε'} {one.get('rho') or one['epsilon']:.3g}"
-        f", noise of ± {one['noise_deviation_users']:,.1f} users in {one['cells']:,} cells"
+        f", noise of ± {one['noise_deviation_users']:,.1f} users in each of {one['cells']:,}"
         for name, one in privacy["statistics"].items()
     }
     return [
@@ -95,7 +95,8 @@ def _calibration_lines(model: Model) -> list[str]:
         return []
     if model.has_routines:
         numbers = {"parameters": sum(array.size for array in model.parameters.values())}
-        return ["", "Routines:", *fact_lines(in_words(model.details.get("fit", {}) | numbers))]
+        facts = model.details.get("fit", {}) | numbers | {"ties": model.details.get("ties")}
+        return ["", "Routines:", *fact_lines(in_words(facts))]
     return ["", "Calibrated parameters:", *fact_lines(in_words(model.calibration))]
 
 

@@ -15,7 +15,7 @@ def simulated_chances(family: JointFamily, model: Model, first_slot: int, slots:
     """Per slot, the share of agents at home, on a trip, leaving home, and starting a stay away."""
     assert model.locations is not None
     agents = int(np.clip(_SLOTS // slots, _LEAST_AGENTS, _AGENTS))
-    simulation = family.simulation(model, model.locations, 0, None, is_like=False)
+    simulation = family.simulation(model, model.locations, 0, None, is_like=False).among(agents)
     stays = simulation.stay_arrays(watched_throughout(np.arange(agents), first_slot, slots))
     at_home, is_trip = stays.location == places_of(stays).homes[stays.user], stays.joined
     start, end = stays.start_slot - first_slot, stays.end_slot - first_slot

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats, Integers
-from ditras_spark.core.compiled import kernel
+from ditras_spark.core.compiled import inlined_kernel, kernel
 from ditras_spark.core.gravity.decay import straight_m2
-from ditras_spark.core.gravity.limits import NOWHERE, Leg
+from ditras_spark.core.gravity.limits import NOWHERE, Leg, within_reach
 from ditras_spark.core.gravity.sampler import draw_by_scan
 from ditras_spark.core.gravity.tree import Tree, build_tree
 from ditras_spark.core.rows import row_format
@@ -38,7 +38,7 @@ from ditras_spark.models.routines.choices import (
     weigh_seconds,
 )
 from ditras_spark.models.routines.geography import Geography, centrality_of
-from ditras_spark.models.routines.memory import arrive, begin_life, skip_to, spend_slot
+from ditras_spark.models.routines.memory import Memory, arrive, begin_life, skip_to, spend_slot
 from ditras_spark.models.routines.mixture import Mixture, draw_traits, trait_at
 from ditras_spark.models.routines.network import Network
 from ditras_spark.models.routines.options import (
@@ -57,6 +57,7 @@ from ditras_spark.models.simulation.stays import Stays
 # Homes are a stratified sample: each part of the map gets its share of even a few hundred agents,
 # while single locations still vary by chance, as real ones do.
 _STRATA = 32
+_ABOUT_AS_FAR = 0.6  # as the logarithm of a ratio
 
 
 class Births(NamedTuple):
@@ -64,6 +65,28 @@ class Births(NamedTuple):
     centrality: Floats
     second: Network
     mixture: Mixture
+
+
+class Plans(NamedTuple):
+    """What agents do because of others. Agent i has the meetings `offsets[i]` to `offsets[i + 1]`.
+
+    Attributes:
+        slots, places: of each meeting, in the order of time.
+        shared_places: agents × some places, the most liked first; `NOWHERE` for one with none.
+        sharing: the chance that one of them, if apt, replaces a place that is not familiar.
+    """
+
+    offsets: Integers
+    slots: Integers
+    places: Integers
+    shared_places: Integers
+    sharing: float
+
+
+class _Born(NamedTuple):
+    anchors: Integers
+    traits: Floats
+    plans: Plans
 
 
 class _Run(NamedTuple):
@@ -84,14 +107,22 @@ class Lives(Simulation):
         run = _Run(self.seed, self.reach_m2, self.is_like)
         watched = np.add.reduceat(batch.end_slots - batch.start_slots, batch.offsets[:-1])
         anchors, traits = np.empty((size, 2), np.int64), np.empty((size, trait.TRAITS))
+        anchors[:, 0] = self.homes(batch.ids)
         traits[:, trait.WATCHED] = np.log(watched * self.clock.slot_minutes / 60)
         room = np.empty((3, trait.TRAITS))
         _give_birth(work, self.geography, self.births, run, batch.ids, anchors, traits, room)
-        columns = np.empty((4, watched.sum()), np.int64)
-        used = _live(
-            work, self.geography, self.networks, run, batch, anchors, traits, Stays(*columns)
-        )
-        return Stays(*columns[:, :used])
+        plans, stays = self.plans(work, batch, traits), np.empty((4, watched.sum()), np.int64)
+        born = _Born(anchors, traits, plans)
+        used = _live(work, self.geography, self.networks, run, batch, born, Stays(*stays))
+        return Stays(*stays[:, :used])
+
+    def homes(self, ids: Integers) -> Integers:
+        """`NOWHERE` where birth is to draw one."""
+        return np.full(len(ids), NOWHERE)
+
+    def plans(self, work: Work, batch: Population, traits: Floats) -> Plans:
+        size, none = len(batch.ids), np.zeros(0, np.int64)
+        return Plans(np.zeros(size + 1, np.int64), none, none, np.zeros((size, 0), np.int64), 0.0)
 
 
 def lives_of(
@@ -108,6 +139,12 @@ def lives_of(
     )
     common = seed, clock, reach_m2_of(territory, clock, max_speed_kmh), row_format(locations, clock)
     return Lives(*common, is_like, geography, births, parameters.networks)
+
+
+@inlined_kernel
+def home_at(homes: Tree, share: float) -> int:
+    """Near shares of all homes, in [0, 1), are near on the map."""
+    return np.int64(homes.members[index_at_share(homes.cumulative, 0, len(homes.members), share)])  # type: ignore[return-value]
 
 
 @kernel
@@ -129,19 +166,17 @@ def _give_birth(
         )
         open_stream(stream, run.seed, ids[agent], PERSONAL_PARAMETERS)
         share = (stratum + uniform(stream) / _STRATA) % 1
-        home = np.int64(
-            homes.members[index_at_share(homes.cumulative, 0, len(homes.members), share)]
-        )
+        home = anchors[agent, 0] if anchors[agent, 0] != NOWHERE else home_at(homes, share)
         if not run.is_like:  # then the run's length says nothing of the kind of person
             traits[trait.WATCHED] = trait_at(births.mixture, trait.WATCHED, normal(stream))
         traits[trait.CENTRALITY] = births.centrality[home]
-        leg = Leg(home, NOWHERE, run.reach_m2)  # type: ignore[arg-type]
+        leg = Leg(home, NOWHERE, run.reach_m2)
         count = list_seconds(geography, 0, leg, NOWHERE, work.seconds, stream)
         weigh_seconds(work, births.second, traits, count)
         option = draw_by_scan(work.weights[:count], stream)
         second = NOWHERE if option == NOWHERE else work.seconds.locations[option]
         anchors[agent, 0], anchors[agent, 1] = home, second
-        apart_m2 = 0.0 if second == NOWHERE else straight_m2(points, home, second)  # type: ignore[arg-type]
+        apart_m2 = 0.0 if second == NOWHERE else straight_m2(points, home, second)
         traits[trait.SECOND_KM] = trait.log_km(apart_m2)
         draw_traits(births.mixture, traits, room, stream)
 
@@ -153,15 +188,16 @@ def _live(
     networks: Networks,
     run: _Run,
     batch: Population,
-    anchors: Integers,
-    traits: Floats,
+    born: _Born,
     stays: Stays,
 ) -> int:
+    anchors, traits, plans = born
     memory, points, used = work.memory, geography.table.tree.points, 0
     for agent in range(len(batch.ids)):
         open_stream(work.stream, run.seed, batch.ids[agent], LIFE)
         take_in_traits(work, networks, traits[agent])
         here = home = anchors[agent, 0]
+        meeting, last_meeting = plans.offsets[agent], plans.offsets[agent + 1]
         begin_life(
             memory, points, anchors[agent], traits[agent], batch.start_slots[batch.offsets[agent]]
         )
@@ -173,15 +209,22 @@ def _live(
                 describe_situation(
                     memory, resumes, run.is_like and slot == end - 1, work.situation, work.marks
                 )
-                if resumes or uniform(work.stream) < leaving_chance(work, networks):
-                    place = _next_place(
-                        work, geography, networks, Leg(here, home, run.reach_m2), resumes
-                    )
-                    if resumes or place != here:
-                        arrive(memory, points, place, not resumes)
-                        stays.agent_ids[used], stays.start_slots[used] = batch.ids[agent], slot
-                        stays.places[used] = here = place
-                        used += 1
+                leg, place = Leg(here, home, run.reach_m2), NOWHERE
+                while meeting < last_meeting and plans.slots[meeting] <= slot:
+                    there = plans.places[meeting]
+                    if plans.slots[meeting] == slot and within_reach(points, leg, there):
+                        place = there
+                    meeting += 1
+                if place == NOWHERE and (
+                    resumes or uniform(work.stream) < leaving_chance(work, networks)
+                ):
+                    shared = plans.shared_places[agent], plans.sharing
+                    place = _next_place(work, geography, networks, leg, resumes, shared)
+                if resumes or place not in (NOWHERE, here):
+                    arrive(memory, points, place, not resumes)
+                    stays.agent_ids[used], stays.start_slots[used] = batch.ids[agent], slot
+                    stays.places[used] = here = place
+                    used += 1
                 spend_slot(memory)
                 stays.end_slots[used - 1] = slot + 1
     return used
@@ -189,7 +232,12 @@ def _live(
 
 @kernel
 def _next_place(
-    work: Work, geography: Geography, networks: Networks, leg: Leg, resumes: bool
+    work: Work,
+    geography: Geography,
+    networks: Networks,
+    leg: Leg,
+    resumes: bool,
+    shared: tuple[Integers, float],
 ) -> int:
     """The origin itself if there is nowhere to go."""
     count = list_familiar(work.memory, geography.table.tree.points, leg, resumes, work.familiar)
@@ -203,5 +251,25 @@ def _next_place(
         )
         if others:
             weigh_places(work, networks, TO_ELSEWHERE, others)
-            return work.elsewhere.locations[draw_by_scan(work.weights[:others], work.stream)]
+            place = work.elsewhere.locations[draw_by_scan(work.weights[:others], work.stream)]
+            places, sharing = shared
+            if len(places) and places[0] != NOWHERE and uniform(work.stream) < sharing:
+                return _shared_instead(work.memory, geography.table.tree.points, leg, place, places)
+            return place
         work.weights[option] = 0.0
+
+
+@kernel
+def _shared_instead(memory: Memory, points: Floats, leg: Leg, chosen: int, shared: Integers) -> int:
+    """The first that is as new and about as far as the chosen place, so that traits still hold."""
+    from_here = trait.log_km(straight_m2(points, leg.origin, chosen))
+    from_home = trait.log_km(straight_m2(points, leg.bound_for, chosen))
+    for place in shared:
+        seen = memory.locations[place]
+        if seen.familiar or seen.is_known != memory.locations[chosen].is_known:
+            continue
+        longer = trait.log_km(straight_m2(points, leg.origin, place)) - from_here
+        further = trait.log_km(straight_m2(points, leg.bound_for, place)) - from_home
+        if max(abs(longer), abs(further)) < _ABOUT_AS_FAR and within_reach(points, leg, place):
+            return place
+    return chosen

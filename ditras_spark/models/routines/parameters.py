@@ -8,7 +8,7 @@ import pandas as pd
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import axes_of, points_of
-from ditras_spark.base.model import Model
+from ditras_spark.base.model import FRIENDS, Model
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.territory import Territory
 from ditras_spark.models.routines.choices import BIRTH_CONTEXT, CONTEXT, Networks
@@ -124,9 +124,10 @@ def _is_sound(model: Model) -> bool:
     for name, size in _INPUTS.items():
         sizes = (size, UNITS), (UNITS,), (UNITS,), (size,), (size,)
         shapes |= {f"{name}.{f}": s for f, s in zip(Network._fields, sizes, strict=True)}
+    own = [(name, array) for name, array in arrays.items() if not name.startswith(FRIENDS)]
     return (
         model.calibration == HEADER
-        and shapes == {name: array.shape for name, array in arrays.items()}
+        and shapes == {name: array.shape for name, array in own}
         and all(np.isfinite(array).all() for array in arrays.values())
         and (areas > 0 and knots > 1 and 0 < kinds <= TRAITS)
         and model.locations is not None

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ditras_spark.base.clock import Clock
 from ditras_spark.base.model import Model
-from ditras_spark.core.arrays import starts_run
+from ditras_spark.core.arrays import Integers, starts_run
 from ditras_spark.core.rows import RowFormat, row_format
 from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.territory import Territory, territory_of
@@ -37,6 +37,14 @@ class Simulation(ABC):
 
     @abstractmethod
     def stays(self, batch: Population) -> Stays: ...
+
+    def among(self, agents: int) -> "Simulation":
+        """For a run whose agents are numbered from 0 to `agents`. Only friends need to know."""
+        return self
+
+    def ties(self, ids: Integers) -> Integers:
+        """Pairs of one of these agents and a friend with a larger id."""
+        return np.zeros((0, 2), np.int64)
 
     def record_batches(self, population: Population) -> Iterator[pa.RecordBatch]:
         for batch in batches(population):

@@ -1,0 +1,1 @@
+"""Trips on the roads of an OpenStreetMap extract."""

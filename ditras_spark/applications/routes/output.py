@@ -1,0 +1,149 @@
+"""A folder of routes: the trips, the roads with their loads, any change from before, and a map."""
+
+import hashlib
+import os
+from contextlib import ExitStack
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import shapely
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from ditras_spark.applications.exports.geoparquet import geo_metadata, write_file
+from ditras_spark.applications.exports.positions import in_degrees
+from ditras_spark.applications.options import RouteOptions
+from ditras_spark.applications.routes.network import OFF_THE_MAP, Network, closed_roads, network_of
+from ditras_spark.applications.routes.osm import read_ways
+from ditras_spark.applications.routes.page import render_map
+from ditras_spark.applications.routes.paths import router_of
+from ditras_spark.applications.routes.routing import routed
+from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.base.frames import kept, to_pandas
+from ditras_spark.base.geometry import SPHERE
+from ditras_spark.base.keywords import RouteKeywords
+from ditras_spark.base.logs import log, stage
+from ditras_spark.base.units import parse_metres
+from ditras_spark.core.arrays import Integers
+from ditras_spark.storage.manifest import Manifest, read_manifest
+from ditras_spark.storage.paths import storage_path
+from ditras_spark.storage.publishing import Output, publish
+from ditras_spark.storage.tables import write_table
+
+KIND, MAP, ROADS = "routes", "map.html", "roads.parquet"
+
+
+def route(
+    dataset: Dataset,
+    roads: str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    **options: Unpack[RouteKeywords],
+) -> None:
+    """Maps a dataset's trips to their fastest paths, and writes them into a folder.
+
+    Args:
+        roads: an OpenStreetMap extract.
+        options: the flags of `ditras route`, such as `close=["5th Avenue"]`.
+    """
+    checked, spark = RouteOptions.checked(options), dataset.stays.sparkSession
+    inputs = os.fspath(roads), checked.before
+    with publish(spark, path, KIND, overwrite=overwrite, inputs=inputs) as output:
+        output.manifest["settings"] = checked.as_json()
+        store_routes(dataset, os.fspath(roads), checked, output)
+
+
+def store_routes(dataset: Dataset, extract: str, options: RouteOptions, output: Output) -> None:
+    spark = dataset.stays.sparkSession
+    with stage("Reading the roads"):
+        network = _network(dataset, extract, options)
+    roads = network.roads.assign(closed=closed_roads(network.roads, options.close, extract))
+    output.manifest |= {"synthetic": dataset.synthetic, "network": _fingerprint(roads)}
+    before = _earlier_run(spark, options.before, output.manifest) if options.before else None
+    with ExitStack() as held:
+        with stage("Finding paths"):
+            router = router_of(network, roads["closed"].to_numpy())
+            trips = routed(dataset, network.vertex, router, options.seed, held)
+            output.manifest |= trips.totals()
+        with stage("Writing routes"):
+            trips.routes().write(output.folder / "routes")
+            write_table(trips.unrouted(), output.folder / "unrouted")
+        with stage("Counting loads"):
+            loads = held.enter_context(kept(trips.loads()))
+            write_table(loads, output.folder / "loads")
+            by_hour = _by_hour_of_day(loads, len(roads))
+    roads = roads.drop(columns=["tail", "head"]).assign(trips=by_hour.sum(axis=1))
+    if before:
+        output.manifest["before"], earlier = before
+        roads = roads.assign(trips_before=earlier, trips_change=roads["trips"] - earlier)
+    _warn_of_unrouted(output.manifest["counts"], output)
+    with stage("Drawing the map"):
+        lines = network.shapes.lines(*[np.arange(len(roads))] * 2)
+        table = roads.assign(geometry=shapely.to_wkb(lines)).reset_index(names="road_id")
+        metadata = geo_metadata("LineString", SPHERE, None)
+        write_file(
+            pa.Table.from_pandas(table).replace_schema_metadata(metadata), output.folder / ROADS
+        )
+        page = render_map(roads, lines, by_hour, output.manifest)
+        (output.folder / MAP).write_bytes(page.encode(errors="replace"))
+
+
+def _network(dataset: Dataset, extract: str, options: RouteOptions) -> Network:
+    if (options.crs is None) != (dataset.axes == SPHERE):
+        raise ConfigError(
+            "--crs is for a dataset in x and y; this one has lat and lon. Drop it."
+            if options.crs
+            else "The map has degrees, but the dataset has x and y. Give their --crs."
+        )
+    places = in_degrees(dataset, options.crs)
+    ways = read_ways(storage_path(dataset.stays.sparkSession, extract))
+    network = network_of(ways, places, parse_metres(options.max_distance), extract)
+    if (network.vertex == OFF_THE_MAP).all():
+        (lon, lat), own = np.nanmedian(ways.lon_lat, axis=0), places[list(SPHERE)].median()
+        raise DataError(
+            f"No location lies within {options.max_distance} of a road in {extract}. The roads are "
+            f"around {lat:.3f}, {lon:.3f}, and the locations around {own['lat']:.3f}, "
+            f"{own['lon']:.3f}. Give an extract of their area, or raise --max-distance."
+        )
+    return network
+
+
+def _fingerprint(roads: pd.DataFrame) -> str:
+    """Equal if two runs number the same roads alike."""
+    ids = roads[["way_id", "from_node", "to_node"]].to_numpy("<i8")
+    return hashlib.sha256(ids.tobytes()).hexdigest()[:16]
+
+
+def _earlier_run(spark: SparkSession, path: str, own: Manifest) -> tuple[dict[str, Any], Integers]:
+    folder = storage_path(spark, path)
+    manifest = read_manifest(folder, KIND)
+    if manifest.get("network") != own["network"]:
+        raise DataError(
+            f"{folder} was routed on other roads, or from other locations. Use the same --roads "
+            "and territory for both runs, and shut roads with --close."
+        )
+    roads = pq.ParquetFile(pa.BufferReader((folder / ROADS).read_bytes())).read(["trips"])
+    totals = {key: manifest[key] for key in ("counts", "distance_km", "travel_hours")}
+    return totals, roads["trips"].to_numpy()
+
+
+def _by_hour_of_day(loads: DataFrame, roads: int) -> Integers:
+    sums = loads.groupBy("road_id", F.hour("start_time")).agg(F.sum("trips"))
+    road, hour, trips = to_pandas(sums).to_numpy(np.int64).T
+    by_hour = np.zeros((roads, 24), np.int64)
+    by_hour[road, hour] = trips
+    return by_hour
+
+
+def _warn_of_unrouted(counts: dict[str, int], output: Output) -> None:
+    if lost := counts["trips"] - counts["routed"]:
+        log.warning(
+            f"{lost:,} of the {counts['trips']:,} trips have no route: {counts['off_the_map']:,} "
+            f"start or end off the map, and {counts['no_path']:,} have no path. Their pairs are "
+            f"in {output.target / 'unrouted'}."
+        )

@@ -1,0 +1,47 @@
+"""`ditras route`: a dataset's trips on the roads of an OpenStreetMap extract."""
+
+from pydantic import Field
+from pyspark.sql import SparkSession
+
+from ditras_spark.applications.options import RouteOptions
+from ditras_spark.applications.routes.output import KIND, MAP, store_routes
+from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.config.settings import OutputSettings, PathText, Settings
+from ditras_spark.storage.datasets import read_dataset
+from ditras_spark.storage.publishing import publish_command
+
+
+class _Inputs(Settings):
+    dataset: PathText = Field(description="the dataset whose trips are routed")
+    roads: PathText = Field(description="an OpenStreetMap extract: .osm.pbf or .osm")
+
+
+class RouteSettings(RouteOptions, OutputSettings, _Inputs):
+    pass
+
+
+def run(spark: SparkSession, settings: RouteSettings) -> list[str]:
+    inputs = settings.dataset, settings.roads, settings.before
+    with publish_command(spark, settings, KIND, inputs) as output:
+        store_routes(read_dataset(spark, settings.dataset), settings.roads, settings, output)
+    facts = output.manifest
+    driven = "{distance_km:,.1f} km in {travel_hours:,.1f} hours"
+    lines = [
+        "Trips: {trips:,} = {routed:,} routed + {off_the_map:,} off the map + {no_path:,} with no "
+        "path".format(**facts["counts"]),
+        f"Driven: {driven.format(**facts)}, on the paths of {facts['counts']['pairs']:,} pairs",
+    ]
+    if before := facts.get("before"):
+        lines.append(f"Before: {driven.format(**before)}, by {before['counts']['routed']:,} trips")
+    return [*lines, f"Routes: {output.target}", f"Map: {output.target / MAP}"]
+
+
+COMMAND = Command(
+    RouteSettings,
+    on_spark(run),
+    examples=(
+        "ditras route --dataset agents --roads city.osm.pbf --out today",
+        "ditras route --dataset agents --roads city.osm.pbf --close '5th Avenue' --before today "
+        "--out closed",
+    ),
+)

@@ -1,0 +1,1 @@
+"""Agents with routines who also have friends, share places with them, and meet."""

@@ -1,0 +1,93 @@
+import shutil
+import subprocess
+import xml.etree.ElementTree as ElementTree
+from dataclasses import replace
+
+import numpy as np
+import openmatrix
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+
+from ditras_spark.applications.exports.exporter import export
+from ditras_spark.applications.flows.counting import flows
+from ditras_spark.base.frames import to_pandas
+from tests.builders import dataset_of
+from tests.routes.small_map import LOCATIONS, osm_text
+
+TRACES = ["AAABBA", "..BC.A", "A.A", "ABABAB"]
+ODD_ID = '<a "b">&\x01 '
+
+
+@pytest.fixture(scope="module")
+def dataset(spark):
+    plain = dataset_of(spark, TRACES, locations=LOCATIONS)
+    ids = F.concat(F.lit(ODD_ID), F.col("user_id"))
+    return replace(plain, stays=plain.stays.withColumn("user_id", ids))
+
+
+def test_sumo_trips_are_in_order_and_within_their_slots(dataset, tmp_path):
+    export(dataset, tmp_path / "out", format="sumo")
+    trips = [trip.attrib for trip in ElementTree.parse(tmp_path / "out/trips.xml").getroot()]
+    departures = [int(trip["depart"]) for trip in trips]
+    assert departures == sorted(departures)
+    assert [second // 3600 for second in departures] == [1, 2, 3, 3, 3, 4, 5, 5]
+    assert len({trip["id"] for trip in trips}) == 8
+    assert (trips[0]["fromLonLat"], trips[0]["toLonLat"]) == (
+        "0.0000000,0.0000000",
+        "0.0100000,0.0000000",
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("sumo"), reason="SUMO is not on the PATH")
+def test_sumo_drives_every_trip_to_its_end(dataset, tmp_path):
+    (tmp_path / "city.osm").write_text(osm_text())
+    export(dataset, tmp_path / "for-sumo", format="sumo")
+    for line in (
+        "netconvert --osm-files city.osm --keep-edges.by-vclass passenger -o city.net.xml",
+        "sumo -n city.net.xml -r for-sumo/trips.xml --junction-taz --mapmatch.junctions "
+        "--tripinfo-output done.xml",
+    ):
+        subprocess.run([*line.split(), "--xml-validation", "never"], cwd=tmp_path, check=True)
+    assert len(ElementTree.parse(tmp_path / "done.xml").findall("tripinfo")) == 8
+
+
+def test_matsim_plans_alternate_activities_and_legs(dataset, tmp_path):
+    export(dataset, tmp_path / "out", format="matsim")
+    population = ElementTree.parse(tmp_path / "out/plans.xml").getroot()
+    assert population.find("attributes/attribute").text == "EPSG:32631"
+    plans = {person.get("id"): person.find("plan") for person in population.findall("person")}
+    assert list(plans) == [f'<a "b">&%01 {user}' for user in range(4)]
+    steps = [[step.get("type") or step.get("mode") for step in plan] for plan in plans.values()]
+    assert steps[:3] == [
+        ["home", "car", "other", "car", "home"],
+        ["other", "car", "other", "ride", "home"],
+        ["home"],
+    ]
+    home, _, work, _, last = next(iter(plans.values()))
+    assert [home.get("end_time")[:3], work.get("end_time")[:3], last.get("end_time")] == [
+        "03:",
+        "05:",
+        None,
+    ]
+    # Zone 31 has its edge at longitude 0, and there the equator's easting is 166,021.44 m.
+    assert (home.get("x"), home.get("y")) == ("166021.44", "0.00")
+
+
+@pytest.mark.parametrize(
+    ("by", "matrices"), [("hour-of-day", 24), pytest.param("day", 1, marks=pytest.mark.slow)]
+)
+def test_openmatrix_reads_the_trips_of_flows(dataset, tmp_path, by, matrices):
+    export(dataset, tmp_path / "out", format="omx", by=by)
+    zones = pd.read_csv(tmp_path / "out/zones.csv").set_index("location_id").zone
+    with openmatrix.open_file(tmp_path / "out/matrices.omx") as file:
+        read = {name: np.array(file[name]) for name in file.list_matrices()}
+        row = zones.map(file.mapping("zone"))
+        assert tuple(file.shape()) == (6, 6)
+    expected = {name: np.zeros((6, 6)) for name in read}
+    for origin, destination, period, trips, _ in to_pandas(flows(dataset, by=by)).to_numpy():
+        name = f"trips_{period:02}" if by == "hour-of-day" else f"trips_{period:%Y%m%d}"
+        expected[name][row[origin], row[destination]] = trips
+    assert (len(read), sum(read.values()).sum()) == (matrices, 8)
+    assert all((read[name] == expected[name]).all() for name in read)

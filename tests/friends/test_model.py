@@ -1,0 +1,185 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+import ditras_spark as api
+from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.base.frames import to_pandas
+from ditras_spark.core.ties import likeness_of, tied_sample
+from ditras_spark.engines.local import LocalEngine
+from ditras_spark.evaluation.friends import own_ties
+from ditras_spark.generation.generator import generated_users
+from ditras_spark.generation.generators import build_simulator
+from ditras_spark.generation.options import GenerateOptions
+from ditras_spark.models.friends import fitting
+from ditras_spark.models.friends.graph import friends_of, graph_of
+from ditras_spark.models.friends.parameters import EXTENTS, QUANTILES, Friendship
+from ditras_spark.models.simulation.population import watched_throughout
+from tests.builders import users_on
+from tests.small_town import manifest_of
+from tests.storage.test_stored_formats import SAMPLES
+
+RUN = {"agents": 300, "start": "2024-01-01", "duration": "14d"}
+DEGREES = np.repeat([0, 2, 5, 12, 40.0], np.array([10, 30, 35, 20, 5]) * QUANTILES // 100)
+
+
+def friendship(rates=(0.2, 0.3), extent=0):
+    return Friendship(DEGREES, np.eye(EXTENTS)[extent], np.eye(24)[19], np.ones(7), np.array(rates))
+
+
+def planted(**changes):
+    model = api.read_model(SAMPLES / "v1/routines-model")
+    parameters = model.parameters | friendship(**changes).arrays()
+    return replace(model, parameters=parameters, details={"least_users": 10})
+
+
+def simulation_of(model, agents):
+    return build_simulator(model, model.locations, GenerateOptions()).among(agents)
+
+
+@pytest.mark.parametrize("agents", [1, 2, 15, 300, 20_000])
+def test_friendship_is_mutual_and_degrees_are_those_learned(agents):
+    offsets, others = friends_of(graph_of(friendship(), agents, seed=3), np.arange(agents))
+    degrees = np.diff(offsets)
+    pairs = list(zip(np.repeat(range(agents), degrees).tolist(), others.tolist(), strict=True))
+    assert len(set(pairs)) == len(pairs)
+    assert set(pairs) == {(b, a) for a, b in pairs if a != b}
+    if agents >= 300:
+        assert degrees.mean() == pytest.approx(DEGREES.mean(), rel=0.12)
+        assert np.sort(degrees)[-agents // 20 :].mean() == pytest.approx(40, rel=0.15)
+        parts = connected_components(coo_array((np.ones(len(pairs)), np.transpose(pairs))))[1]
+        assert np.bincount(parts).max() > 0.8 * agents
+
+
+def test_close_circles_live_together_and_leave_the_weights_of_homes_alone():
+    model, ids = planted(extent=12), np.arange(60_000)
+    simulation = simulation_of(model, len(ids))
+    homes, weights = simulation.homes(ids), model.locations.home_weight
+    assert np.bincount(homes, minlength=len(weights)) / len(ids) == pytest.approx(
+        weights / weights.sum(), abs=0.003
+    )
+    assert np.mean(np.diff(homes[simulation.ties(ids)]) == 0) > 0.5
+
+
+def test_meetings_bring_friends_together_at_their_hour():
+    watched, excess = watched_throughout(np.arange(600), 0, 14 * 24), []
+    for rates in ((1e-9, 1e-9), (0.3, 1e-9)):
+        simulation = simulation_of(planted(rates=rates), 600)
+        stays = simulation.stay_arrays(watched)
+        friends, strangers = likeness_of(stays, simulation.ties(watched.ids)).co_presence
+        excess.append((friends / strangers - 1, np.mean(stays.start_slot % 24 == 19)))
+    (none, usual), (some, at_seven) = excess
+    assert abs(none) < 0.3 < 0.5 < some
+    assert at_seven > usual + 0.1
+
+
+def test_any_partitioning_and_engine_give_the_same_agents_and_ties(spark, ditras, tmp_path):
+    model, order = planted(), ["user_id", "start_time"]
+    api.write_model(model, tmp_path / "model")
+    flags = [word for key, value in RUN.items() for word in (f"--{key}", value)]
+    out = tmp_path / "agents"
+    ditras(
+        "generate",
+        "--model",
+        tmp_path / "model",
+        *flags,
+        "--partitions",
+        7,
+        "--engine",
+        "local",
+        "--out",
+        out,
+    )
+    stored, made = api.read_dataset(spark, out), api.generate(spark, model, partitions=2, **RUN)
+    for part, by in (("stays", order), ("ties", ["user_id", "other_id"])):
+        first, second = (
+            to_pandas(getattr(d, part)).sort_values(by, ignore_index=True) for d in (stored, made)
+        )
+        pd.testing.assert_frame_equal(first, second)
+    assert manifest_of(out)["counts"]["ties"] == len(first) > 800
+    in_process = api.generate_in_process(model, **RUN)
+    assert (
+        in_process.location_id.tolist()
+        == pd.read_parquet(out / "stays").sort_values(order).location_id.tolist()
+    )
+
+
+@pytest.mark.slow
+def test_planted_friendship_is_recovered(monkeypatch):
+    monkeypatch.setattr(fitting, "_SLOTS_A_ROUND", 1)
+    model, run = planted(), GenerateOptions(**RUN | {"agents": 1500})
+    agents = generated_users(LocalEngine(), model, None, None, run)
+    known = replace(model, classes=(replace(model.classes[0], users=1500),))
+    found = Friendship.of(
+        fitting.with_friends(known, tied_sample(agents, own_ties("", agents), 0), 0)
+    )
+    assert found.degrees.mean() == pytest.approx(DEGREES.mean(), rel=0.1)
+    assert found.hours.argmax() == 19
+    assert found.rates[0] == pytest.approx(0.2, rel=0.5)
+
+
+@pytest.mark.slow
+def test_from_ties_to_a_report_on_check_ins(ditras, shared_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(fitting, "_SLOTS_A_ROUND", 1)
+    events, ties = shared_data / "gowalla_austin.csv.gz", shared_data / "gowalla_austin_ties.csv"
+    zones = "--input-timezone", "UTC", "--timezone", "America/Chicago"
+    ditras("prepare", "--events", events, "--tiles", "h3:10", *zones, "--out", "real")
+    local = "--engine", "local"
+    learned = ditras(
+        "learn", "--dataset", "real", "--routines", "--ties", ties, "--out", "model", *local
+    )
+    assert "1,542 listed = 1,542 used" in learned.out
+    assert (
+        max(
+            len(array)
+            for name, array in api.read_model("model").parameters.items()
+            if "friends" in name
+        )
+        == QUANTILES
+    )
+    ditras("generate", "--model", "model", "--like", "real", "--out", "agents", *local)
+    ditras(
+        "evaluate",
+        "--real",
+        "real",
+        "--ties",
+        ties,
+        "--synthetic",
+        "agents",
+        "--out",
+        "report",
+        *local,
+    )
+    metrics = json.loads((tmp_path / "report/metrics.json").read_text())
+    real, synthetic = metrics["real"]["friends"], metrics["synthetic"]["agents"]["friends"]
+    # As the data's own description has them.
+    assert [real["similarity"][of] for of in ("friends", "strangers")] == pytest.approx(
+        [0.26, 0.17], abs=0.01
+    )
+    assert synthetic["mean_degree"] == pytest.approx(12, rel=0.1)
+    assert 1.25 < synthetic["similarity"]["ratio"] < 1.75
+    assert "<h2>Friends</h2>" in (tmp_path / "report/report.html").read_text()
+
+
+def test_degrees_keep_their_mean_and_hide_the_largest():
+    quantiles = fitting._degree_quantiles(np.array([1] * 29 + [500]), users=40, least_users=10)
+    assert quantiles.mean() == pytest.approx(529 / 40)
+    assert (quantiles.min(), quantiles.max()) == pytest.approx((0, 50.9))
+
+
+def test_what_cannot_work_is_refused():
+    users, ties = users_on(LocalEngine(), ["AB", "BA"]), pd.DataFrame([(0, 1)])
+    with pytest.raises(ConfigError, match="--ties needs --routines"):
+        api.learn(users, ties=ties)
+    with pytest.raises(DataError, match="Only 2 users have a tie"):
+        api.learn(users, ties=ties, routines=True)
+    model = planted()
+    damaged = replace(model, parameters=model.parameters | {"friends.hours": np.ones(3)})
+    with pytest.raises(DataError, match="Learn the model again"):
+        api.generate_in_process(damaged, **RUN)

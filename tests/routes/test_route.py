@@ -1,0 +1,84 @@
+import json
+import re
+import shlex
+
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+from ditras_spark.applications.routes.output import route
+from ditras_spark.base.errors import DataError
+from ditras_spark.storage.datasets import write_dataset
+from tests.builders import MONDAY, dataset_of
+from tests.routes.small_map import LOCATIONS, UNIT_M, osm_text
+from tests.small_town import ROOT, manifest_of
+
+TRACES = ["ABA"] * 30 + ["AXA", "AI", "CD.A"]
+
+
+def test_the_manuals_closed_road(ditras, spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "city.osm.pbf").write_text(osm_text().replace("Fast Road", "5th Avenue"))
+    write_dataset(dataset_of(spark, TRACES, locations=LOCATIONS), tmp_path / "agents")
+    recipe = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs/routes.md").read_text(), re.M | re.S)[
+        -1
+    ]
+    today, _ = (ditras(*shlex.split(line)[1:]) for line in recipe.splitlines())
+
+    assert "64 = 61 routed + 2 off the map + 1 with no path" in today.out
+    assert "3 of the 64 trips have no route" in today.err
+    assert sorted(pd.read_parquet("today/unrouted").to_numpy().tolist()) == [
+        ["A", "I", "no_path", 1],
+        ["A", "X", "off_the_map", 1],
+        ["X", "A", "off_the_map", 1],
+    ]
+    routes = pd.read_parquet("today/routes").query("origin_id == 'A'")
+    assert sorted(routes.user_id) == list(range(30))
+    minutes = (routes[["departure_time", "arrival_time"]] - MONDAY) / pd.Timedelta("1min")
+    assert minutes.stack().between(60, 120).all()
+    assert minutes.departure_time.std() > 12
+    assert minutes.diff(axis=1).arrival_time.tolist() == pytest.approx(
+        [0.72 * UNIT_M / 60] * 30, 1e-4
+    )
+    geo = json.loads(
+        pq.read_schema(next((tmp_path / "today/routes").glob("*.parquet"))).metadata[b"geo"]
+    )
+    assert geo["columns"]["geometry"]["geometry_types"] == ["LineString"]
+
+    roads = pd.read_parquet("closed/roads.parquet").set_index(["from_node", "to_node"])
+    assert roads.trips_change[roads.trips_change != 0].to_dict() == {
+        **dict.fromkeys([(1, 2), (2, 3)], 30),
+        **dict.fromkeys([(1, 4), (4, 6), (6, 3)], -30),
+    }
+    loads = pd.read_parquet("today/loads").merge(roads.reset_index().drop(columns="trips"))
+    assert loads.groupby([loads.start_time.dt.hour, "way_id"]).trips.max().to_dict() == {
+        **dict.fromkeys([(1, 11), (1, 12), (1, 13), (2, 10)], 30)
+    }
+    manifest = manifest_of(tmp_path / "closed")
+    assert manifest["counts"]["pairs"] == 4
+    assert manifest["before"]["distance_km"] == pytest.approx(30 * 24 * UNIT_M / 1000, abs=1e-3)
+    assert manifest["distance_km"] == pytest.approx(30 * 20 * UNIT_M / 1000, abs=1e-3)
+    page = (tmp_path / "closed/map.html").read_text()
+    assert "&lt;b&gt;Link West" in page
+    assert "<script" not in page
+    assert "http" not in page.replace("http-equiv", "")
+
+
+@pytest.mark.slow
+def test_a_trip_longer_than_its_slot_loads_each_road_when_it_gets_there(spark, tmp_path):
+    """At 1 km/h the first stretch, of 6 units, takes 40 minutes."""
+    (tmp_path / "map.osm").write_text(osm_text().replace('v="18"', 'v="1"'))
+    dataset = dataset_of(spark, ["B" * 2 + "A"], slot_minutes=15, locations=LOCATIONS)
+    route(dataset, tmp_path / "map.osm", tmp_path / "out")
+    assert sorted(pd.read_parquet(tmp_path / "out/loads").start_time.dt.hour) == [0, 1]
+    assert pd.read_parquet(tmp_path / "out/routes").departure_time.dt.minute.tolist() == [30]
+
+
+@pytest.mark.slow
+def test_no_trip_at_all_and_a_map_of_elsewhere(spark, tmp_path):
+    (tmp_path / "map.osm").write_text(osm_text())
+    route(dataset_of(spark, ["AA"], locations=LOCATIONS), tmp_path / "map.osm", tmp_path / "out")
+    assert manifest_of(tmp_path / "out")["counts"]["trips"] == 0
+    elsewhere = dataset_of(spark, ["AB"], locations=LOCATIONS.assign(lat=45.0))
+    with pytest.raises(DataError, match=r"the locations around 45\.000"):
+        route(elsewhere, tmp_path / "map.osm", tmp_path / "other")
