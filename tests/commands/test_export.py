@@ -20,4 +20,4 @@ def test_a_seeded_sample_of_whole_users(ditras, spark, tmp_path):
 
 def test_an_unknown_format_lists_the_known(ditras, tmp_path):
     finished = ditras("export", "--dataset=real", "--format=ns3", "--out", tmp_path, code=2)
-    assert "'ns2' or 'one'" in finished.err
+    assert "'ns2', 'one', 'sumo'" in finished.err

@@ -79,6 +79,7 @@ def test_a_stray_date_drops_no_other_user_and_is_pointed_out(table, caplog):
         "last": "2024-01-01 23:50:00",
         "stray_dates": {"2023-12-27": 1},
         "filter_days": 1,
+        "filter_days_source": "records",
     }
     assert "--from 2024-01-01 --to 2024-01-02" in caplog.text
 
