@@ -33,6 +33,10 @@ def run(spark: SparkSession, settings: RouteSettings) -> list[str]:
     ]
     if before := facts.get("before"):
         lines.append(f"Before: {driven.format(**before)}, by {before['counts']['routed']:,} trips")
+        lines.append(
+            "Detours: {trips:,} trips take another path, for {extra_km:+,.1f} km and "
+            "{extra_hours:+,.1f} hours in all".format(**facts["detours"])
+        )
     return [*lines, f"Routes: {output.target}", f"Map: {output.target / MAP}"]
 
 

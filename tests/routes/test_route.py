@@ -23,7 +23,7 @@ def test_the_manuals_closed_road(ditras, spark, tmp_path, monkeypatch):
     recipe = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs/routes.md").read_text(), re.M | re.S)[
         -1
     ]
-    today, _ = (ditras(*shlex.split(line)[1:]) for line in recipe.splitlines())
+    today, closed = (ditras(*shlex.split(line)[1:]) for line in recipe.splitlines())
 
     assert "64 = 61 routed + 2 off the map + 1 with no path" in today.out
     assert "3 of the 64 trips have no route" in today.err
@@ -58,10 +58,26 @@ def test_the_manuals_closed_road(ditras, spark, tmp_path, monkeypatch):
     assert manifest["counts"]["pairs"] == 4
     assert manifest["before"]["distance_km"] == pytest.approx(30 * 24 * UNIT_M / 1000, abs=1e-3)
     assert manifest["distance_km"] == pytest.approx(30 * 20 * UNIT_M / 1000, abs=1e-3)
+    # From A to B was 4 units at 12.5 m/s and 10 at 25 m/s, and is now 10 at 5 m/s.
+    extra = {"extra_km": -30 * 4 * UNIT_M / 1000, "extra_hours": 30 * 1.28 * UNIT_M / 3600}
+    assert manifest["detours"] == pytest.approx({"trips": 30, **extra}, abs=1e-3)
     page = (tmp_path / "closed/map.html").read_text()
+    for text in (closed.out, page):
+        assert "30 trips take another path, for -13.3 km and +1.2 hours" in text
     assert "&lt;b&gt;Link West" in page
     assert "<script" not in page
     assert "http" not in page.replace("http-equiv", "")
+
+
+@pytest.mark.slow
+def test_a_trip_that_loses_its_path_is_no_detour(spark, tmp_path):
+    (tmp_path / "map.osm").write_text(osm_text())
+    dataset, roads = dataset_of(spark, ["AC"], locations=LOCATIONS), tmp_path / "map.osm"
+    route(dataset, roads, tmp_path / "open")
+    route(dataset, roads, tmp_path / "shut", close=["Slow Street"], before=str(tmp_path / "open"))
+    manifest = manifest_of(tmp_path / "shut")
+    assert (manifest["before"]["counts"]["routed"], manifest["counts"]["no_path"]) == (1, 1)
+    assert manifest["detours"] == {"trips": 0, "extra_km": 0, "extra_hours": 0}
 
 
 @pytest.mark.slow

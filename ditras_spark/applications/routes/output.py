@@ -32,9 +32,9 @@ from ditras_spark.core.arrays import Integers
 from ditras_spark.storage.manifest import Manifest, read_manifest
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish
-from ditras_spark.storage.tables import write_table
+from ditras_spark.storage.tables import read_table, write_table
 
-KIND, MAP, ROADS = "routes", "map.html", "roads.parquet"
+KIND, MAP, ROADS, ROUTES = "routes", "map.html", "roads.parquet", "routes"
 
 
 def route(
@@ -70,8 +70,11 @@ def store_routes(dataset: Dataset, extract: str, options: RouteOptions, output: 
             router = router_of(network, roads["closed"].to_numpy())
             trips = routed(dataset, network.vertex, router, options.seed, held)
             output.manifest |= trips.totals()
+            if options.before:
+                earlier_routes = read_table(spark, storage_path(spark, options.before) / ROUTES)
+                output.manifest["detours"] = trips.detours(earlier_routes)
         with stage("Writing routes"):
-            trips.routes().write(output.folder / "routes")
+            trips.routes().write(output.folder / ROUTES)
             write_table(trips.unrouted(), output.folder / "unrouted")
         with stage("Counting loads"):
             loads = held.enter_context(kept(trips.loads()))

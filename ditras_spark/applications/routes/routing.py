@@ -33,6 +33,8 @@ _SLOTS_A_LIST = 256
 _LOADS = pa.schema(dict.fromkeys(("road_id", "hour", "trips"), pa.int64()))
 _HOUR_BITS, _MOST_PENDING_LOADS = 28, 16
 _TASKS_A_CORE = 2
+# In metres or seconds: stored times are rounded to the millisecond.
+_ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,23 @@ class Routed:
             "counts": {"trips": sum(counts.values()), **counts, "pairs": self.pairs.count()},
             "distance_km": round(metres / 1000, 3),
             "travel_hours": round(seconds / 3600, 3),
+        }
+
+    def detours(self, earlier_routes: DataFrame) -> dict[str, Any]:
+        """Of trips whose pair has a path in both runs. Totals also fall as trips lose theirs."""
+        took_s = (F.col("arrival_time") - F.col("departure_time")).cast("decimal(18,3)")
+        earlier = earlier_routes.groupBy(*_IDS).agg(
+            F.min("distance_m").alias("earlier_m"), F.min(took_s.cast("double")).alias("earlier_s")
+        )
+        both = self._found.join(earlier, list(_IDS))
+        extra = both["distance_m"] - both["earlier_m"], both["duration_s"] - both["earlier_s"]
+        changed = both.where(F.greatest(*map(F.abs, extra)) > _ROUNDING)
+        sums = changed.agg(*(F.sum(F.size("slot") * each) for each in (1, *extra))).collect()[0]
+        trips, metres, seconds = (total or 0 for total in sums)
+        return {
+            "trips": trips,
+            "extra_km": round(metres / 1000, 3),
+            "extra_hours": round(seconds / 3600, 3),
         }
 
 
