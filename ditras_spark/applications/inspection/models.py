@@ -95,7 +95,8 @@ def _calibration_lines(model: Model) -> list[str]:
         return []
     if model.has_routines:
         numbers = {"parameters": sum(array.size for array in model.parameters.values())}
-        facts = model.details.get("fit", {}) | numbers | {"ties": model.details.get("ties")}
+        ties = {"ties_learned_from": model.details.get("ties", {}).get("used")}
+        facts = model.details.get("fit", {}) | numbers | ties
         return ["", "Routines:", *fact_lines(in_words(facts))]
     return ["", "Calibrated parameters:", *fact_lines(in_words(model.calibration))]
 
