@@ -3,11 +3,13 @@ import os
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
 from ditras_spark.base.errors import ConfigError, DataError, DitrasError
 from ditras_spark.base.logs import stage
+from ditras_spark.storage import workspace
 from ditras_spark.storage.manifest import read_manifest
 from ditras_spark.storage.publishing import publish
 from tests.storage.outputs import read, write
@@ -107,7 +109,8 @@ def test_a_run_waits_for_the_lock_of_another_host_until_that_is_stale(target, mo
         seen_while_waiting.append(read(target))
         os.utime(root / "far.turn", (time.time() - 3600,) * 2)
 
-    monkeypatch.setattr(time, "sleep", an_hour_passes)
+    # Not `time.sleep` itself, which Py4J's own threads call too.
+    monkeypatch.setattr(workspace, "time", SimpleNamespace(time=time.time, sleep=an_hour_passes))
     write(target, "new")
     assert (seen_while_waiting, read(target)) == (["old"], "new")
 
