@@ -93,6 +93,9 @@ def _projected_crs(text: str) -> str:
     return text
 
 
+_ProjectedCrs = Annotated[str, AfterValidator(_projected_crs)]
+
+
 class RouteOptions(Settings):
     close: Annotated[list[str], BeforeValidator(_as_texts)] = Field(
         [], description="close this road, by its name or its OpenStreetMap way id; may be repeated"
@@ -101,7 +104,7 @@ class RouteOptions(Settings):
     max_distance: Distance = Field(
         "1km", description="a location further than this from any road is off the map"
     )
-    crs: Annotated[str, AfterValidator(_projected_crs)] | None = Field(
+    crs: _ProjectedCrs | None = Field(
         None, description="of a dataset in x and y, such as EPSG:32632"
     )
     seed: Seed = Field(0, description="of the departures within each slot")
@@ -116,7 +119,7 @@ class ExportOptions(Settings):
     files: int | None = Field(
         None, ge=1, le=100_000, description="split a CSV by user into this many files (default: 1)"
     )
-    crs: Annotated[str, AfterValidator(_projected_crs)] | None = Field(
+    crs: _ProjectedCrs | None = Field(
         None, description="of a dataset in x and y, such as EPSG:32632"
     )
     timezone: Zone | None = Field(

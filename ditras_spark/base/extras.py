@@ -13,5 +13,9 @@ def extra_module(name: str, extra: str, needed_for: str) -> Any:
     except ImportError:
         raise ConfigError(
             f"{needed_for} needs the package {name.partition('.')[0]}, which is not installed. Run "
-            f"pip install '.[{extra}]' in the checkout of ditras-spark. Only the driver needs it."
+            f"{how_to_install(extra)}. Only the driver needs it."
         ) from None
+
+
+def how_to_install(extra: str) -> str:
+    return f"pip install '.[{extra}]' in the checkout of ditras-spark"

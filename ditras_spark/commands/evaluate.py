@@ -9,7 +9,7 @@ from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
 from ditras_spark.evaluation.evaluator import evaluate_users
 from ditras_spark.evaluation.options import EvaluateOptions
-from ditras_spark.reading.files import catalog_table
+from ditras_spark.reading.files import paths_among
 from ditras_spark.reading.models import read_model
 from ditras_spark.reporting.folder import (
     KIND,
@@ -38,8 +38,8 @@ def run(engine: Engine, settings: EvaluateSettings) -> list[str]:
     real_name, *names = short_names([storage_path(engine.spark, path) for path in paths])
     if twice := [name for name in names if names.count(name) > 1]:
         raise ConfigError(f"--synthetic names {twice[0]} twice. Give each dataset once.")
-    ties = None if catalog_table(settings.ties or "") else settings.ties
-    with publish_command(engine.spark, settings, KIND, [*paths, settings.model, ties]) as output:
+    inputs = [*paths, settings.model, *paths_among(settings.ties)]
+    with publish_command(engine.spark, settings, KIND, inputs) as output:
         real, *datasets = (read_users(engine, path) for path in paths)
         model = read_model(settings.model, spark=engine.spark) if settings.model else None
         synthetic = dict(zip(names, datasets, strict=True))

@@ -17,7 +17,7 @@ from ditras_spark.engines.interface import Engine, Table
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.generation.generator import generated_users, watched_for
 from ditras_spark.generation.options import GenerateOptions, population_conflicts
-from ditras_spark.reading.files import catalog_table
+from ditras_spark.reading.files import paths_among
 from ditras_spark.reading.locations import read_locations
 from ditras_spark.reading.models import read_model
 from ditras_spark.reading.options import LocationFileOptions, LocationOptions
@@ -70,8 +70,7 @@ class GenerateSettings(
 
 
 def run(engine: Engine, settings: GenerateSettings) -> list[str]:
-    given = (settings.model, settings.locations, settings.like)
-    inputs = [path for path in given if path and not catalog_table(path)]
+    inputs = paths_among(settings.model, settings.locations, settings.like)
     with publish_command(engine.spark, settings, "dataset", inputs) as output:
         like = read_users(engine, settings.like) if settings.like else None
         model = _model(engine, settings, like)

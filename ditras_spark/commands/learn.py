@@ -14,7 +14,7 @@ from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
 from ditras_spark.learning.learner import NEEDS_ROUTINES, learn_for_sharing
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.reading.files import catalog_table
+from ditras_spark.reading.files import paths_among
 from ditras_spark.storage.models import store_model
 from ditras_spark.storage.publishing import publish_command
 
@@ -32,9 +32,7 @@ class LearnSettings(LearnOptions, OutputSettings, _Inputs):
 
 
 def run(engine: Engine, settings: LearnSettings) -> list[str]:
-    inputs = [
-        path for path in (settings.dataset, settings.ties) if path and not catalog_table(path)
-    ]
+    inputs = paths_among(settings.dataset, settings.ties)
     with publish_command(engine.spark, settings, "model", inputs) as output:
         model = learn_for_sharing(read_users(engine, settings.dataset), settings, settings.ties)
         store_model(model, output)

@@ -20,7 +20,7 @@ from ditras_spark.preparation.pipeline import Keep, Prepared, prepare_records
 from ditras_spark.preparation.time_roles import holds_stays
 from ditras_spark.preparation.window import partition_days
 from ditras_spark.reading.failures import read_failures_explained
-from ditras_spark.reading.files import catalog_table
+from ditras_spark.reading.files import catalog_table, paths_among
 from ditras_spark.reading.location_tables import RawLocations
 from ditras_spark.reading.locations import read_raw_locations
 from ditras_spark.reading.options import FileOptions
@@ -52,7 +52,7 @@ class PrepareSettings(FileOptions, PrepareOptions, OutputSettings, _Inputs):
 
 
 def run(spark: SparkSession, settings: PrepareSettings) -> list[str]:
-    paths = [p for p in (settings.events, settings.locations) if p and not catalog_table(p)]
+    paths = paths_among(settings.events, settings.locations)
     with (
         publish_command(spark, settings, "dataset", paths) as output,
         with_properties(spark, {} if catalog_table(settings.events) else SCAN_PROPERTIES),

@@ -16,7 +16,7 @@ from ditras_spark.commands.command import Command, on_spark
 from ditras_spark.config.placeholders import filled, first_placeholder, placeholders
 from ditras_spark.config.settings import OutputSettings, PathText, PositiveDuration
 from ditras_spark.engines.spark import SparkEngine
-from ditras_spark.reading.files import catalog_table
+from ditras_spark.reading.files import paths_among
 from ditras_spark.storage.paths import StoragePath, storage_path
 from ditras_spark.storage.publishing import publish
 from ditras_spark.storage.swapping import sweep
@@ -133,7 +133,7 @@ def run(spark: SparkSession, settings: RunSettings) -> list[str]:
     values = _with_date(settings.as_json())
     tables = _stage_tables(values, "").values()
     given = [table.get(key) for table in tables for key in ("events", "locations", "ties")]
-    inputs = [p for p in (*given, values["generate"].get("like")) if p and not catalog_table(p)]
+    inputs = paths_among(*given, values["generate"].get("like"))
     _sweep_other_dates(spark, settings.out)
     epsilon = settings.learn.get("epsilon")
     if epsilon is not None:

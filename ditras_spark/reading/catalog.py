@@ -7,13 +7,18 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from ditras_spark.base.errors import DataError
+from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.reading.files import TABLE_PREFIX
 from ditras_spark.reading.partitions import DATE_KEYS, Days
 from ditras_spark.reading.record_table import column_named
 
 
-def open_table(spark: SparkSession, name: str, days: Days | None = None) -> DataFrame:
+def open_table(spark: SparkSession | None, name: str, days: Days | None = None) -> DataFrame:
     """The table, without the date partitions that lie outside `days`."""
+    if spark is None:
+        raise ConfigError(
+            f"{TABLE_PREFIX}{name} is a catalog table: pass a Spark session to read it."
+        )
     try:
         table = spark.table(name)
     except (AnalysisException, ParseException) as error:

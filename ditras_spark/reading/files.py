@@ -33,6 +33,11 @@ def catalog_table(location: str) -> str | None:
     return location.removeprefix(TABLE_PREFIX) if location.startswith(TABLE_PREFIX) else None
 
 
+def paths_among(*locations: str | None) -> list[str]:
+    """Those that are given, and are no catalog table."""
+    return [one for one in locations if one and not catalog_table(one)]
+
+
 def root_and_patterns(spark: SparkSession | None, location: str) -> tuple[StoragePath, list[str]]:
     """The path itself, or the folder that a glob starts in and its pattern for each level."""
     path = storage_path(spark, location)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.base.errors import DataError
 from ditras_spark.base.keywords import LocationKeywords
 from ditras_spark.reading.encodings import text_of
 from ditras_spark.reading.files import catalog_table
@@ -75,8 +75,6 @@ def read_raw_locations(
     spark: SparkSession | None, location: str, options: LocationFileOptions
 ) -> RawLocations:
     if name := catalog_table(location):
-        if spark is None:
-            raise ConfigError(f"{location} is a catalog table: pass a Spark session to read it.")
         from ditras_spark.reading.catalog import open_table
 
         return raw_locations(open_table(spark, name), location)

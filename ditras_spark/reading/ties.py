@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.base.errors import DataError
 from ditras_spark.core.ties import Ties
 from ditras_spark.reading.encodings import text_of
 from ditras_spark.reading.files import catalog_table
@@ -46,8 +46,6 @@ def read_ties(spark: SparkSession | None, given: TieSource) -> Ties:
         return _ties_of([_in_memory(given, "the ties")], "the ties")
     location = os.fspath(given)
     if name := catalog_table(location):
-        if spark is None:
-            raise ConfigError(f"{location} is a catalog table: pass a Spark session to read it.")
         from ditras_spark.reading.catalog import open_table
 
         return _ties_of([_in_memory(open_table(spark, name), location)], location)

@@ -21,10 +21,14 @@ _TAIL_BYTES = 2**16
 
 def write_small_table(table: pd.DataFrame, folder: StoragePath, schema: pa.Schema) -> None:
     """Writes a model-sized table from the driver, as one file."""
-    sink = pa.BufferOutputStream()
     arrow = pa.Table.from_pandas(table, schema, preserve_index=False)
-    pq.write_table(arrow.replace_schema_metadata(), sink)
-    (folder / "part-00000.parquet").write_bytes(sink.getvalue().to_pybytes())
+    write_file(arrow.replace_schema_metadata(), folder / "part-00000.parquet")
+
+
+def write_file(table: pa.Table, file: StoragePath) -> None:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink)
+    file.write_bytes(sink.getvalue().to_pybytes())
 
 
 def read_small_table(folder: StoragePath) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ditras_spark.base.errors import DataError
+from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.core.ties import likeness_of, meetings_in, tied_sample
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.reading.ties import read_ties
@@ -61,6 +61,11 @@ def test_unusable_tables(tmp_path, text, message):
     (tmp_path / "ties.csv").write_text(text)
     with pytest.raises(DataError, match=message):
         read_ties(None, tmp_path / "ties.csv")
+
+
+def test_a_catalog_table_needs_spark():
+    with pytest.raises(ConfigError, match="table:friends is a catalog table: pass a Spark session"):
+        read_ties(None, "table:friends")
 
 
 def test_every_listed_tie_is_accounted_for(engine, caplog):

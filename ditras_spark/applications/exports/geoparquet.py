@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.sql.pandas.types import to_arrow_type
 
 from ditras_spark.base.dataset import Dataset
@@ -15,6 +14,7 @@ from ditras_spark.base.schemas import WALL_TIME, location_id_type, locations_sch
 from ditras_spark.core.users import Batches
 from ditras_spark.storage.encoded_files import write_mapped
 from ditras_spark.storage.paths import StoragePath
+from ditras_spark.storage.tables import write_file
 
 _LITTLE_ENDIAN, _WKB_POINT = 1, 1
 _POINT_LAYOUT = [("order", "u1"), ("type", "<u4"), ("east", "<f8"), ("north", "<f8")]
@@ -67,9 +67,3 @@ def _write_locations(
     fields = [field for field in plain.schema if field.name not in axes]
     schema = pa.schema([*fields, ("geometry", pa.binary())], metadata)
     write_file(pa.Table.from_batches([_with_points(plain, axes, schema)]), file)
-
-
-def write_file(table: pa.Table, file: StoragePath) -> None:
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink)
-    file.write_bytes(sink.getvalue().to_pybytes())

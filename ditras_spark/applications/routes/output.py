@@ -13,7 +13,7 @@ import shapely
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from ditras_spark.applications.exports.geoparquet import geo_metadata, write_file
+from ditras_spark.applications.exports.geoparquet import geo_metadata
 from ditras_spark.applications.exports.positions import in_degrees
 from ditras_spark.applications.options import RouteOptions
 from ditras_spark.applications.routes.network import OFF_THE_MAP, Network, closed_roads, network_of
@@ -32,7 +32,7 @@ from ditras_spark.core.arrays import Integers
 from ditras_spark.storage.manifest import Manifest, read_manifest
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish
-from ditras_spark.storage.tables import read_table, write_table
+from ditras_spark.storage.tables import read_table, write_file, write_table
 
 KIND, MAP, ROADS, ROUTES = "routes", "map.html", "roads.parquet", "routes"
 

@@ -62,9 +62,8 @@ def pooled_diary(
     def observed(margin: tuple[str, ...]) -> tuple[Floats, Integers]:
         shape = axes.shape(margin)
         counts = np.bincount(axes.index(cells, margin), transitions["count"], math.prod(shape))
-        return counts.reshape(shape).astype(np.float64), users[" ".join(margin)].dense(
-            counts.size
-        ).reshape(shape)
+        its_users = users[" ".join(margin)].dense(counts.size)
+        return counts.reshape(shape).astype(np.float64), its_users.reshape(shape)
 
     table.counts[:] *= 1e-6  # so that a length which few users show keeps next to nothing
     for margin in _MARGINS:

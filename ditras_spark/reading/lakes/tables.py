@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from ditras_spark.base.errors import DataError
+from ditras_spark.base.extras import how_to_install
 from ditras_spark.storage.paths import StoragePath
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class LakeTable:
         return DataError(
             f"{self.root} is a{'n' * (self.kind == 'Iceberg')} {self.kind} table, whose folder "
             f"also holds deleted rows. Spark has no connector for it, so install {package}: "
-            f"pip install '.[{self.kind.lower()}]' in the checkout of ditras-spark."
+            f"{how_to_install(self.kind.lower())}."
         )
 
 
