@@ -41,6 +41,12 @@ def test_a_delta_that_buys_nothing_is_not_spent():
     assert Budget(1, 1e-9, {"one": 1}).account()["spent"]["delta"] == 0
 
 
+@pytest.mark.parametrize("epsilon", [1000, 1e9])
+def test_a_huge_epsilon_with_a_delta_is_kept_to(epsilon):
+    spent = Budget(epsilon, 1e-6, {"small": 1, "large": 3}).account()["spent"]
+    assert 0.99 * epsilon < spent["epsilon"] <= epsilon
+
+
 def test_without_opendp_the_cure_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "opendp.prelude", None)
     with pytest.raises(ConfigError, match=r"pip install '\.\[privacy\]'"):

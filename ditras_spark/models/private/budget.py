@@ -1,5 +1,6 @@
 """Noise and accounting, both by OpenDP. Exact sums go in, and only noisy ones come out."""
 
+import math
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -107,7 +108,12 @@ class Budget:
     def _epsilon(self, composition: Any, delta: float) -> float:
         if not delta:
             return composition.map(1)
-        return self._dp.c.make_zCDP_to_approxDP(composition).map(1).epsilon(delta)
+        try:
+            return self._dp.c.make_zCDP_to_approxDP(composition).map(1).epsilon(delta)
+        except self._dp.OpenDPException as error:
+            if error.variant != "Overflow":
+                raise
+            return math.inf  # noise so slight that no bound can be computed
 
 
 def _opendp() -> Any:
