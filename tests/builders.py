@@ -13,6 +13,8 @@ from ditras_spark.base.schemas import synthetic_stays_schema
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.local import LocalTable
 from ditras_spark.engines.users import EngineUsers
+from ditras_spark.storage.datasets import store_all_but_stays
+from ditras_spark.storage.publishing import publish
 
 MONDAY = datetime(2024, 1, 1)
 
@@ -75,3 +77,14 @@ def user_ids(users):
 
 def nobody_of(users):
     return replace(users, stays=users.stays.map(lambda batches: (), users.stays.schema))
+
+
+def store_users(users, folder):
+    """As `prepare` would store them, from the local engine."""
+    schema = synthetic_stays_schema(users.locations)
+    rows = users.stays.collected().to_pandas().merge(users.locations, on="location_id")
+    rows = rows.sort_values(["user_id", "start_time"])
+    stays = LocalTable.of(pa.Table.from_pandas(rows, schema, preserve_index=False))
+    with publish(None, folder, "dataset", overwrite=False) as output:
+        store_all_but_stays(users, output, stays.write(output.folder / "stays"), is_grouped=True)
+    return folder

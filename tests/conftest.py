@@ -60,8 +60,8 @@ class Finished:
 
 
 @pytest.fixture
-def ditras(spark, capsys):
-    """Runs the command line in this process, on the shared session."""
+def command_line(capsys):
+    """Runs the command line in this process."""
 
     def run(*arguments, code=0):
         capsys.readouterr()
@@ -70,6 +70,18 @@ def ditras(spark, capsys):
         return finished
 
     return run
+
+
+@pytest.fixture
+def ditras(spark, command_line):
+    """The command line, on the shared session."""
+    return command_line
+
+
+@pytest.fixture
+def locally(command_line):
+    """The command line, on the local engine."""
+    return lambda *arguments, code=0: command_line(*arguments, "--engine", "local", code=code)
 
 
 @pytest.fixture

@@ -5,10 +5,12 @@ import subprocess
 from pathlib import Path
 
 import pandas as pd
+import pyarrow.parquet as pq
 
 from ditras_spark.demo.town import synthetic_town
 
 ROOT = Path(__file__).parents[1]
+_LATER_KEYS = ("location_sources", "coverage")
 
 
 def write_town(folder, people=30, days=7):
@@ -26,6 +28,16 @@ def stays_in(dataset):
 
 def manifest_of(folder):
     return json.loads((folder / "manifest.json").read_text())
+
+
+def as_first_released(folder):
+    """Takes out all that the first releases did not store, and lists the files as they now are."""
+    for file in (folder / "locations").glob("*.parquet"):
+        pq.write_table(pq.read_table(file).replace_schema_metadata(), file)
+    manifest = {k: v for k, v in manifest_of(folder).items() if k not in _LATER_KEYS}
+    manifest["files"] = {name: (folder / name).stat().st_size for name in manifest["files"]}
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    return folder
 
 
 def assert_same_run(folder, expected):

@@ -8,6 +8,7 @@ from ditras_spark.base.units import MINUTES_PER_DAY
 
 Period = Literal["day", "week"]
 
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 EPOCH = datetime(1970, 1, 1)
 _DAYS_FROM_MONDAY_TO_EPOCH = 3
 

@@ -17,6 +17,7 @@ from ditras_spark.config.placeholders import filled, first_placeholder, placehol
 from ditras_spark.config.settings import OutputSettings, PathText, PositiveDuration
 from ditras_spark.engines.spark import SparkEngine
 from ditras_spark.reading.files import paths_among
+from ditras_spark.storage.manifest import read_manifest
 from ditras_spark.storage.paths import StoragePath, storage_path
 from ditras_spark.storage.publishing import publish
 from ditras_spark.storage.swapping import sweep
@@ -143,6 +144,7 @@ def run(spark: SparkSession, settings: RunSettings) -> list[str]:
     ) as output:
         output.manifest["settings"] = values
         lines = run_stages(spark, values, output.folder)
+        _check_shareable(output.folder, values)
         if settings.max_divergence is not None:
             _check_fidelity(output.folder / _folders(values)["evaluate"], settings.max_divergence)
     if epsilon is not None:
@@ -173,6 +175,15 @@ def _sweep_other_dates(spark: SparkSession, out: str) -> None:
     if pattern != out and "*" in folders:
         cut = folders.rfind("/", 0, folders.index("*")) + 1
         sweep(storage_path(spark, folders[:cut] or "."), folders[cut:])
+
+
+def _check_shareable(run_folder: StoragePath, values: Mapping[str, Any]) -> None:
+    agents = _folders(values)["generate"]
+    if agents.startswith("shareable/") and "privacy" not in read_manifest(run_folder / agents):
+        raise DataError(
+            "The guarantee does not cover the locations under [generate], so their agents cannot "
+            "be shared. Nothing was published. Leave `locations` out, or give a public table."
+        )
 
 
 def _check_fidelity(report: StoragePath, limit: float) -> None:

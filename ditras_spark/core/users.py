@@ -68,12 +68,6 @@ class Users(Protocol):
         """Of the columns that `work` gives, the first `rows` in that `order`."""
 
 
-def has_tiles(details: Mapping[str, Any]) -> bool:
-    """Whether a dataset's locations are just those tiles that someone visited."""
-    # A dataset of the first release tells of its tiles only in its settings.
-    return bool(details.get("tiles") or details.get("settings", {}).get("tiles"))
-
-
 def id_hashes(ids: pa.Array, salt: bytes | None = None) -> Integers:
     """What Spark's `xxhash64(salt, id)` gives, so that a seed chooses the users it always did."""
     seed = _SPARKS_SEED if salt is None else xxhash.xxh64_intdigest(salt, _SPARKS_SEED)

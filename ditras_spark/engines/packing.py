@@ -32,6 +32,11 @@ class StayReader:
         for rows in whole_users(batches, _LEAST_STAYS_IN_A_BATCH):
             columns = self._columns(rows)
             ids, user = numbered_users(rows["user_id"])
+            if len(pc.unique(ids)) < len(ids):
+                raise DataError(
+                    "The stays are said to lie grouped by user, but do not. If another tool "
+                    "rearranged them, store them again with `write_dataset`."
+                )
             yield _checked(ids, StayArrays(user, *columns))
 
     def packed(self, batches: Batches) -> Batches:

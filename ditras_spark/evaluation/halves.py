@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from ditras_spark.base.provenance import LIST, RECORDS, provenance_of
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import occurrences
 from ditras_spark.core.rows import row_format
-from ditras_spark.core.users import UserBatch, has_tiles, id_hashes
+from ditras_spark.core.users import UserBatch, id_hashes
 from ditras_spark.engines.users import EngineUsers
 
 
@@ -34,13 +35,13 @@ def with_own_territory(half: EngineUsers) -> EngineUsers:
 
     Counted relevance becomes its own stays per location, and tiles are only those that it visited.
     """
-    details = half.details
-    if details.get("relevance_source") != "records":
+    sources = provenance_of(half.locations, half.details)
+    if sources["relevance"] != RECORDS:
         return half
     stays = half.count(lambda batch: {"stays": occurrences(batch.stays.location)})["stays"]
     relevance = stays.dense(len(half.locations)).astype(np.float64)
     half = replace(half, locations=half.locations.assign(relevance=relevance))
-    if not has_tiles(details):
+    if sources[LIST] != RECORDS:
         return half
     rows = row_format(half.locations, half.clock, half.id_type)
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Unpack
 import pandas as pd
 import pyarrow as pa
 
+from ditras_spark.base import provenance
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.guarantee import LIKE
 from ditras_spark.base.keywords import GenerateKeywords
@@ -20,10 +21,11 @@ from ditras_spark.core.users import Batches
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.interface import Engine
 from ditras_spark.engines.users import EngineUsers
+from ditras_spark.generation.coverage import check_like, check_run
 from ditras_spark.generation.generators import build_simulator
 from ditras_spark.generation.like import Watched, agents_like
 from ditras_spark.generation.options import GenerateOptions, checked_options
-from ditras_spark.generation.placement import locations_for
+from ditras_spark.generation.placement import guarantee_holds, locations_for
 from ditras_spark.models.simulation.population import watched_between, watched_throughout
 from ditras_spark.models.simulation.simulator import Simulation
 
@@ -88,7 +90,9 @@ def watched_for(model: Model, like: EngineUsers) -> Watched:
     """`agents_like`, for agents that the caller will keep."""
     if model.privacy:
         log.warning(LIKE)
-    return agents_like(like, model.clock)
+    watched = agents_like(like, model.clock)
+    check_like(model, like)
+    return watched
 
 
 def generated_users(
@@ -105,14 +109,19 @@ def generated_users(
         task = _Task(engine.share(build_simulator(model, territory, options).among(count)), watched)
     if like is None:
         assert watched is not None
+        check_run(model, *watched)
         by_size = count * watched[1] / _SLOTS_PER_PARTITION
         agents = engine.numbers(count, _partitions(engine, options, count, by_size))
     else:
         by_size = count / _LIKE_AGENTS_PER_PARTITION
         agents = like.agents.spread(_partitions(engine, options, count, by_size), "id")
     stays = agents.map(task, synthetic_stays_schema(territory))
-    details = {"seed": options.seed, "counts": {"users": count}}
-    if model.privacy and like is None:
+    details = {
+        "seed": options.seed,
+        "counts": {"users": count},
+        provenance.KEY: provenance.carried(territory),
+    }
+    if model.privacy and like is None and guarantee_holds(model, territory):
         details["privacy"] = {key: model.privacy[key] for key in ("unit", "epsilon", "delta")}
     made = EngineUsers(engine, stays, territory, model.slot_minutes, True, details, is_grouped=True)
     if not model.has_friends:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ditras_spark.base.keywords import GenerateKeywords
 from ditras_spark.base.model import Model
 from ditras_spark.core.threads import map_in_threads
+from ditras_spark.generation.coverage import check_run
 from ditras_spark.generation.generators import build_simulator
 from ditras_spark.generation.options import checked_options
 from ditras_spark.generation.placement import locations_for
@@ -26,6 +27,7 @@ def generate_in_process(
     """
     checked = checked_options(options, has_like=False)
     watched = checked.watched_slots(model.clock)
+    check_run(model, *watched)
     simulator = build_simulator(model, locations_for(model, locations), checked).among(
         checked.agents or 0
     )

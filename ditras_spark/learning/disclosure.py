@@ -5,24 +5,26 @@ import pandas as pd
 
 from ditras_spark.base.logs import log
 from ditras_spark.base.model import Model
+from ditras_spark.base.provenance import LIST, RECORDS, provenance_of
 from ditras_spark.core.counts import Counts, added, occurrences
 from ditras_spark.core.segments import against_home
 from ditras_spark.core.stays import places_of
-from ditras_spark.core.users import UserBatch, Users, has_tiles
+from ditras_spark.core.users import UserBatch, Users
 from ditras_spark.models.margins import DiaryAxes
 
 
 def warn_of_few_users(model: Model, users: Users, least_users: int) -> None:
     """A count below `least_users` is of fewer users. Only if there is none are users counted."""
-    if model.calibration is not None and has_tiles(users.details):
+    sources = provenance_of(users.locations, users.details)
+    if model.calibration is not None and sources[LIST] == RECORDS:
         log.warning(
             "The model's locations are the tiles that someone visited, and pooling cannot hide "
-            "that list. For a model to share, prepare with --locations in place of --tiles."
+            "that list. For a model to share, prepare with a --locations file of your own."
         )
     if model.calibration is not None or least_users == 1:
         return
     counts = {"transitions": model.transitions["count"].to_numpy()}
-    if users.details.get("relevance_source") == "records":
+    if sources["relevance"] == RECORDS:
         counts["locations"] = users.locations["relevance"].to_numpy()
 
     def few(values: dict[str, np.ndarray]) -> list[str]:

@@ -1,15 +1,18 @@
 """Adding up models that were learned on different users or days."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import pandas as pd
 
+from ditras_spark.base import provenance
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.guarantee import guarantee
 from ditras_spark.base.model import Model, PersonClass
+from ditras_spark.base.provenance import combined, provenance_of, with_provenance
 from ditras_spark.base.schemas import TRANSITION_KEY, location_id_type
 from ditras_spark.base.units import format_minutes
+from ditras_spark.core import coverage
 
 
 def merge(*models: Model) -> Model:
@@ -27,13 +30,24 @@ def merge_named(models: Mapping[str, Model]) -> Model:
         for alike in zip(*(model.classes for model in models.values()), strict=True)
     )
     source = _relevance_source(first)
+    locations = _merged_locations(territories, add_relevance=source == "records")
+    sources = combined(provenance_of(territories[name], models[name].details) for name in models)
     return replace(
         first,
         transitions=transitions.groupby(TRANSITION_KEY, as_index=False)["count"].sum(),
-        locations=_merged_locations(territories, add_relevance=source == "records"),
+        locations=with_provenance(locations, sources),
         classes=classes,
-        details={"relevance_source": source},
+        details={"relevance_source": source, provenance.KEY: sources, **_coverage(models.values())},
     )
+
+
+def _coverage(models: Iterable[Model]) -> dict[str, list[str]]:
+    """Unknown, if any of them does not say."""
+    listed = [model.details.get(coverage.KEY) for model in models]
+    if None in listed:
+        return {}
+    entries = [entry for own in listed for entry in own or ()]
+    return {coverage.KEY: coverage.as_entries(coverage.from_entries(entries))}
 
 
 def _relevance_source(model: Model) -> str:

@@ -7,7 +7,9 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from ditras_spark.base import provenance
 from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.provenance import RECORDS
 from ditras_spark.base.schemas import locations_schema
 from ditras_spark.engines.spark import SparkTable
 from ditras_spark.preparation import reasons
@@ -88,12 +90,14 @@ def _dataset(
 ) -> Assembled:
     locations = territory.locations(np.asarray(visits.index, dtype=np.int64))
     details = details | {"relevance_source": "table" if "relevance" in locations else "records"}
+    sources = {provenance.LIST: RECORDS, "relevance": RECORDS} | provenance.carried(locations)
     if not isinstance(territory, ListedTessellation):
         details["tiles"] = options.tiles
     if "relevance" not in locations:
         relevance = visits.reindex(locations["place"], fill_value=0).to_numpy(dtype=float)
         locations = locations.assign(relevance=relevance)
-    table = locations[locations_schema(locations).names]
+    table = provenance.with_provenance(locations[locations_schema(locations).names], sources)
+    details[provenance.KEY] = provenance.carried(table)
     stays = stays_table(grouped, locations, options)
     dataset = Dataset(stays.frame, table, options.clock.slot_minutes, False, details, stays.frame)
     return Assembled(dataset, stays, {})

@@ -81,6 +81,7 @@ RELEVANCE = Role(
     "population",
 )
 HOME_WEIGHT = Role("home weight", "another name for one of them", ("homeweight",))
+SECOND_WEIGHT = Role("second weight", "another name for one of them", ("secondweight",))
 GEOMETRY = Role("geometry", "another name for one of them", ("geometry geom wkt thegeom",))
 POINT = Role("point", "--point-col", (*GEOMETRY.tiers, "point position geog geography wkb center"))
 OFFSET = Role(

@@ -6,6 +6,7 @@ import pandas as pd
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE, axes_of
 from ditras_spark.base.logs import log
+from ditras_spark.base.schemas import WEIGHTS
 from ditras_spark.reading.encodings import REPLACEMENT_CHARACTER
 from ditras_spark.reading.ids import NULL_WORDS
 from ditras_spark.reading.limits import MOST_LOCATIONS
@@ -28,8 +29,7 @@ def lack_position(table: pd.DataFrame, typed: dict[str, pd.Series], source: str)
     axes, ids = axes_of(table.columns), table["location_id"]
     lacking = pd.Series(False, table.index)
     for axis in axes:
-        unread = typed[axis][table[axis].isna()]
-        lacking[unread.index[unread.isna() | unread.isin(["", "-", "n/a", *NULL_WORDS])]] = True
+        lacking |= _is_blank(table[axis], typed[axis])
     if axes != PLANE:
         from_origin = np.hypot(table["lat"], table["lon"])
         if from_origin[from_origin > 0].min() > _EMPTY_OCEAN_DEGREES:
@@ -40,6 +40,30 @@ def lack_position(table: pd.DataFrame, typed: dict[str, pd.Series], source: str)
     if lacking.any():
         log.warning("%s: %s has no position, and is left out.", source, _first(ids, lacking))
     return lacking
+
+
+def _is_blank(numbers: pd.Series, typed: pd.Series) -> pd.Series:
+    unread = typed[numbers.isna()]
+    blank = unread.isna() | unread.isin(["", "-", "n/a", *NULL_WORDS])
+    return blank.reindex(numbers.index, fill_value=False)
+
+
+def with_blank_second_weights_filled(
+    table: pd.DataFrame, typed: dict[str, pd.Series], source: str
+) -> pd.DataFrame:
+    """In proportion to relevance, as where the whole column is lacking. Warns of them."""
+    if "second_weight" not in table:
+        return table
+    weights = table["second_weight"]
+    blank = _is_blank(weights, typed["second_weight"])
+    if not blank.any():
+        return table
+    first = _first(table["location_id"], blank)
+    log.warning("%s: %s has no second_weight, so there it follows relevance.", source, first)
+    relevance = table.get("relevance", pd.Series(1.0, table.index))
+    known = relevance[~blank].sum()
+    scale = weights.sum() / known if known > 0 else 1.0
+    return table.assign(second_weight=weights.mask(blank, relevance * scale))
 
 
 def check_numbers(table: pd.DataFrame, typed: dict[str, pd.Series], source: str) -> None:
@@ -64,7 +88,7 @@ def check_values(table: pd.DataFrame, source: str) -> None:
         )
     if axes_of(table.columns) != PLANE:
         _check_degrees(table, source)
-    for name in table.columns.intersection(["relevance", "home_weight"]):
+    for name in table.columns.intersection(WEIGHTS):
         if (negative := table[name] < 0).any():
             raise DataError(
                 f"{source}: the {name} of {_first(ids, negative)} is negative. Use 0 or more."

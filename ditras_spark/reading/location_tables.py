@@ -1,11 +1,18 @@
 """From a table with any column names to a checked table of locations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from ditras_spark.base.geometry import PLANE, SPHERE
 from ditras_spark.base.logs import log
+from ditras_spark.base.provenance import (
+    LIST,
+    TABLE,
+    Provenance,
+    vouched,
+    with_provenance,
+)
 from ditras_spark.reading import columns
 from ditras_spark.reading.columns import Header
 from ditras_spark.reading.location_checks import (
@@ -14,6 +21,7 @@ from ditras_spark.reading.location_checks import (
     check_size,
     check_values,
     lack_position,
+    with_blank_second_weights_filled,
 )
 from ditras_spark.reading.location_ids import distinct_columns, id_columns, location_ids
 from ditras_spark.reading.numbers import decimal_mark, with_decimal_points
@@ -34,12 +42,18 @@ _PERIOD = ["key", "from_s", "to_s"]
 
 @dataclass(frozen=True, eq=False)
 class RawLocations:
-    """A table as its file has it. `untyped` says that its text may stand for integers."""
+    """A table as its file has it.
+
+    Attributes:
+        untyped: whether its text may stand for integers.
+        provenance: of those of its columns that came from one of our outputs.
+    """
 
     table: pd.DataFrame
     source: str
     shapes: Shapes | None = None
     untyped: bool = False
+    provenance: Provenance = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +98,7 @@ def checked_locations(
         log.warning("%s has no id column, so its rows are numbered from 0.%s", raw.source, cure)
     table = pd.DataFrame({"location_id": ids} | _numbers(typed, raw.source))
     unplaced = lack_position(table, typed, raw.source)
+    table = with_blank_second_weights_filled(table, typed, raw.source)
     check_numbers(table[~unplaced], typed, raw.source)
     if "x" in table and not shapes:
         table = _from_plane(table, unplaced, typed, options, raw.source)
@@ -93,7 +108,7 @@ def checked_locations(
     check_values(table, raw.source)
     polygons = Shapes(shapes.geometries[table.index], shapes.crs) if shapes else None
     return Locations(
-        table.reset_index(drop=True),
+        with_provenance(table.reset_index(drop=True), _provenance(raw, typed)),
         dated[["location_id", *_PERIOD]].drop_duplicates(),
         raw.source,
         (*header.names,),
@@ -101,6 +116,12 @@ def checked_locations(
         (*id_names,),
         (*spare,),
     )
+
+
+def _provenance(raw: RawLocations, typed: dict[str, pd.Series]) -> Provenance:
+    """What is the user's own is declared public."""
+    given_as = {LIST: LIST} | {name: str(column.name) for name, column in typed.items()}
+    return vouched({name: raw.provenance.get(given, TABLE) for name, given in given_as.items()})
 
 
 def _shapes_in_column(given: pd.DataFrame, header: Header) -> Shapes | None:
@@ -126,6 +147,7 @@ def _weights(given: pd.DataFrame, header: Header, options: LocationOptions) -> d
     found = {
         "relevance": header.find(columns.RELEVANCE, options.relevance_col),
         "home_weight": header.find(columns.HOME_WEIGHT),
+        "second_weight": header.find(columns.SECOND_WEIGHT),
     }
     return {weight: given[name] for weight, name in found.items() if name}
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ import pyarrow as pa
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.keywords import LocationKeywords
+from ditras_spark.base.launch import is_connect
+from ditras_spark.base.provenance import carried, combined, from_parquet_metadata
 from ditras_spark.reading.encodings import text_of
 from ditras_spark.reading.files import catalog_table
 from ditras_spark.reading.formats import format_of, read_whole
@@ -25,8 +29,9 @@ from ditras_spark.reading.shapes import Shapes, declared_crs, geoparquet_feature
 from ditras_spark.reading.small_tables import columnar_table, field_ids, flat_pandas, text_table
 from ditras_spark.reading.sources import open_source
 from ditras_spark.reading.spreadsheets import sheet_text
+from ditras_spark.storage.locations import provenance_of_files
 from ditras_spark.storage.manifest import MANIFEST, own_manifest, read_manifest
-from ditras_spark.storage.paths import StoragePath, storage_path
+from ditras_spark.storage.paths import StoragePath, needs_spark, storage_path
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -50,8 +55,8 @@ def read_locations(
             as the flags of `ditras prepare`.
 
     Returns:
-        `location_id`, `lat` and `lon` or `x` and `y`, and `relevance` and `home_weight` where the
-        file has them; sorted by id.
+        `location_id`, `lat` and `lon` or `x` and `y`, and `relevance`, `home_weight` and
+        `second_weight` where the file has them; sorted by id.
     """
     checked = _AllOptions.checked(options)
     return checked_locations(read_raw_locations(spark, os.fspath(path), checked), checked).table
@@ -65,10 +70,24 @@ def clean_locations(table: pd.DataFrame | DataFrame, source: str, **options: Any
 def raw_locations(table: pd.DataFrame | DataFrame, source: str) -> RawLocations:
     if isinstance(table, pd.DataFrame):
         has_named_index = table.index.name is not None and table.index.name not in table
-        return RawLocations(table.reset_index() if has_named_index else table, source)
+        rows = table.reset_index() if has_named_index else table
+        return RawLocations(rows, source, provenance=carried(table))
     from ditras_spark.base.frames import to_pandas
 
-    return RawLocations(to_pandas(table.limit(MOST_LOCATIONS + 1)), source)
+    raw = RawLocations(to_pandas(table.limit(MOST_LOCATIONS + 1)), source)
+    return _traced(raw, _files_behind(table))
+
+
+def _files_behind(table: DataFrame) -> list[StoragePath]:
+    spark = table.sparkSession
+    uris = {uri.rpartition("/")[0]: unquote(uri) for uri in table.inputFiles()}.values()
+    reachable = (uri for uri in uris if not (is_connect(spark) and needs_spark(uri)))
+    return [storage_path(spark, uri) for uri in reachable]
+
+
+def _traced(raw: RawLocations, files: list[StoragePath]) -> RawLocations:
+    by_place = provenance_of_files(files, raw.table.columns.astype(str))
+    return replace(raw, provenance=combined([raw.provenance, by_place]))
 
 
 def read_raw_locations(
@@ -85,7 +104,7 @@ def read_raw_locations(
     parts = [_read_file(file, source, options) for file in files or source.files]
     if not parts:
         raise DataError(f"{location} is empty: no file there lists locations.")
-    return parts[0] if len(parts) == 1 else _joined(parts, location)
+    return _traced(parts[0] if len(parts) == 1 else _joined(parts, location), source.files)
 
 
 def _table_at(spark: SparkSession | None, location: str) -> str:
@@ -114,8 +133,10 @@ def _read_file(path: StoragePath, origin: Source, options: LocationFileOptions) 
     if kind in ("parquet", "orc"):
         arrow = columnar_table(content, kind, source)
         crs = declared_crs(arrow.schema.metadata)
+        provenance = from_parquet_metadata(arrow.schema.metadata)
         arrow, points = geoparquet_features(arrow, crs, source) if crs else (arrow, None)
-        return RawLocations(flat_pandas(_as_current(arrow, path, origin)), source, points)
+        rows = flat_pandas(_as_current(arrow, path, origin))
+        return RawLocations(rows, source, points, provenance=provenance)
     if kind == "gpx":
         raise DataError(f"{path} is GPX, which holds records. Give locations as a table or a map.")
     if kind in ("text", "spreadsheet"):
@@ -145,4 +166,5 @@ def _joined(parts: list[RawLocations], source: str) -> RawLocations:
     table = pd.concat([part.table for part in parts], ignore_index=True)
     geometries = [part.shapes.geometries for part in parts if part.shapes]
     shapes = first.shapes and Shapes(np.concatenate(geometries), first.shapes.crs)
-    return RawLocations(table, source, shapes, first.untyped)
+    provenance = combined(part.provenance for part in parts)
+    return RawLocations(table, source, shapes, first.untyped, provenance)

@@ -8,6 +8,7 @@ import pandas as pd
 from ditras_spark.base.clock import EPOCH
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import axes_of
+from ditras_spark.base.schemas import WEIGHTS
 from ditras_spark.reading import columns
 from ditras_spark.reading.columns import Header
 from ditras_spark.reading.ids import NULL_WORDS
@@ -48,7 +49,7 @@ def with_service_periods(
     next_s = moved.groupby("key")["from_s"].shift(-1, fill_value=ALWAYS_S[1])
     moved["to_s"] = moved["to_s"].clip(upper=next_s)
     moved["location_id"] = _version_ids(moved, axes)
-    for weight in table.columns.intersection(["relevance", "home_weight"]):
+    for weight in table.columns.intersection(WEIGHTS):
         moved[weight] = moved.groupby("location_id")[weight].transform("last")
     others = table[~ids.isin(moved["key"])]
     return pd.concat([others.astype({"location_id": str}), moved])

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ditras_spark.base.clock import WEEKDAYS
 from ditras_spark.base.model import Model
 from ditras_spark.core import bins
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.distances import masses
 from ditras_spark.evaluation.results import Measured
 
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _HOURS_OF_DAY = ("00:00", "06:00", "12:00", "18:00")
 _LENGTH_EDGES_H = (1, 2, 4, 8, 16)
 _LENGTHS = ("under 1 h", "1–2 h", "2–4 h", "4–8 h", "8–16 h", "16 h +")

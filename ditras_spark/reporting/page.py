@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ditras_spark.base.clock import Clock
+from ditras_spark.base.clock import WEEKDAYS, Clock
 from ditras_spark.base.units import format_minutes
 from ditras_spark.base.version import PRODUCT, VERSION
 from ditras_spark.core.measures import MEASURES
@@ -76,7 +76,7 @@ def _pictures(evaluation: Evaluation) -> dict[str, Any]:
         "map_side": maps.SIDE,
         "least_users": maps.LEAST_USERS,
         "weeks": [] if sample is None else weeks.sample_weeks(sample, Clock(best.slot_minutes)),
-        "weekdays": heat_maps.WEEKDAYS,
+        "weekdays": WEEKDAYS,
     }
 
 

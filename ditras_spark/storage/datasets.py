@@ -10,11 +10,12 @@ import pandas as pd
 
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.geometry import axes_of
-from ditras_spark.base.schemas import locations_schema, stay_columns
+from ditras_spark.base.schemas import stay_columns
+from ditras_spark.storage.locations import read_stored_locations, write_locations
 from ditras_spark.storage.manifest import Manifest, read_manifest, require_keys
 from ditras_spark.storage.paths import StoragePath, storage_path
 from ditras_spark.storage.publishing import Output, publish
-from ditras_spark.storage.tables import read_small_table, read_table, write_small_table, write_table
+from ditras_spark.storage.tables import read_table, write_table
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -42,7 +43,7 @@ def read_all_but_stays(folder: StoragePath) -> tuple[Manifest, pd.DataFrame]:
     """The manifest and the locations."""
     manifest = read_manifest(folder, "dataset")
     require_keys(folder, manifest, "slot_minutes", "synthetic")
-    return manifest, read_small_table(folder / "locations")
+    return manifest, read_stored_locations(folder, manifest)
 
 
 def write_dataset(
@@ -74,8 +75,8 @@ def store_all_but_stays(
     dataset: _Described, output: Output, stays: int, *, is_grouped: bool, ties: int | None = None
 ) -> None:
     locations = dataset.locations
-    write_small_table(locations, output.folder / "locations", locations_schema(locations))
     facts = {
+        **write_locations(locations, dataset.details, output.folder),
         "slot_minutes": dataset.slot_minutes,
         "synthetic": dataset.synthetic,
         GROUPED: is_grouped,

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.model import Model, PersonClass
-from ditras_spark.base.schemas import TRANSITIONS, locations_schema
+from ditras_spark.base.schemas import TRANSITIONS
+from ditras_spark.storage.locations import read_stored_locations, write_locations
 from ditras_spark.storage.manifest import read_manifest, require_keys
 from ditras_spark.storage.paths import StoragePath, running_session
 from ditras_spark.storage.publishing import Output, publish
@@ -32,7 +33,7 @@ def read_model_folder(folder: StoragePath) -> Model:
     require_keys(folder, manifest, "slot_minutes", "period", "classes", "calibration")
     return Model(
         transitions=read_small_table(folder / "transitions"),
-        locations=read_small_table(folder / "locations"),
+        locations=read_stored_locations(folder, manifest),
         slot_minutes=manifest["slot_minutes"],
         period=manifest["period"],
         classes=tuple(_person_class(entry) for entry in manifest["classes"]),
@@ -73,12 +74,12 @@ def store_model(model: Model, output: Output) -> None:
     if locations is None or not pd.api.types.is_integer_dtype(transitions["count"]):
         raise DataError("Only a learned model can be stored: it needs whole counts and locations.")
     write_small_table(transitions, output.folder / "transitions", TRANSITIONS)
-    write_small_table(locations, output.folder / "locations", locations_schema(locations))
     if model.parameters:
         rows = [(name, array.shape, array.ravel()) for name, array in model.parameters.items()]
         table = pd.DataFrame(rows, columns=_PARAMETERS.names)
         write_small_table(table, output.folder / "parameters", _PARAMETERS)
     facts = {
+        **write_locations(locations, model.details, output.folder),
         "slot_minutes": model.slot_minutes,
         "period": model.period,
         "counts": {

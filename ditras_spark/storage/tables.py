@@ -22,7 +22,7 @@ _TAIL_BYTES = 2**16
 def write_small_table(table: pd.DataFrame, folder: StoragePath, schema: pa.Schema) -> None:
     """Writes a model-sized table from the driver, as one file."""
     arrow = pa.Table.from_pandas(table, schema, preserve_index=False)
-    write_file(arrow.replace_schema_metadata(), folder / "part-00000.parquet")
+    write_file(arrow.replace_schema_metadata(schema.metadata), folder / "part-00000.parquet")
 
 
 def write_file(table: pa.Table, file: StoragePath) -> None:

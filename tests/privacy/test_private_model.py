@@ -12,17 +12,11 @@ from ditras_spark.evaluation.results import MEAN, scores_between
 from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.like import agents_like
 from ditras_spark.generation.options import GenerateOptions
-from ditras_spark.models.private import fitting
 from ditras_spark.models.private.statistics import BUDGET_SHARES
 from tests.builders import nobody_of, users_on
 from tests.privacy.planted import audited_epsilon
 from tests.routines.town import town_on
 from tests.small_town import manifest_of, write_town
-
-
-@pytest.fixture
-def brief_fit(monkeypatch):
-    monkeypatch.setattr(fitting, "_PROBE_STEPS_BY_ROUND", ())
 
 
 def test_an_audit_finds_no_more_than_epsilon_and_finds_everyone_without_noise(brief_fit):
@@ -115,6 +109,7 @@ def test_a_run_keeps_the_shareable_apart_and_each_command_says_what_it_does(
     assert manifest.keys() == {
         *("product", "product_version", "format_version", "kind", "created", "settings"),
         *("privacy", "slot_minutes", "period", "counts", "classes", "calibration"),
+        *("location_sources", "coverage"),
         *("stage_seconds", "parts", "files"),
     }
     assert manifest_of(out / "shareable/synthetic")["privacy"]["epsilon"] == 0.5

@@ -5,6 +5,7 @@ import numpy as np
 from ditras_spark.applications.inspection.layout import fact_lines, in_words
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.guarantee import guarantee
+from ditras_spark.base.provenance import provenance_in_words, provenance_of
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import Counts, occurrences
@@ -47,6 +48,7 @@ def _contents(dataset: EngineUsers, measured: Histograms, edges: Integers) -> di
         "users": f"{measured.users:,}{' synthetic agents' if dataset.synthetic else ''}",
         "stays": f"{measured.stays:,}",
         "locations": f"{len(dataset.locations):,}, in {axes}; {visited:,} visited",
+        "their sources": provenance_in_words(provenance_of(dataset.locations, dataset.details)),
         "slots": format_minutes(dataset.slot_minutes),
         "time": f"{first:%F %R} to {last:%F %R}",
         "watched": f"{measured.watched_hours_per_user:,.1f} h a user",

@@ -8,13 +8,14 @@ import pandas as pd
 from ditras_spark.applications.inspection.expectations import Expectations, expectations
 from ditras_spark.applications.inspection.layout import fact_lines, in_words
 from ditras_spark.applications.options import ExpectationOptions
+from ditras_spark.base.clock import WEEKDAYS
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.guarantee import REPEATING, guarantee
 from ditras_spark.base.model import Model
+from ditras_spark.base.provenance import provenance_in_words, provenance_of
 from ditras_spark.base.units import format_minutes
+from ditras_spark.core import coverage
 from ditras_spark.reporting.wording import percent
-
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 def model_lines(model: Model, options: ExpectationOptions) -> list[str]:
@@ -52,10 +53,14 @@ def _contents(model: Model) -> dict[str, str]:
     is_pooled = model.details.get("least_users", 1) > 1
     source = "in proportions" if model.privacy else "rebuilt" if is_pooled else "counted"
     axes = " and ".join(axes_of(model.locations.columns))
+    if (entries := model.details.get(coverage.KEY)) is not None:
+        hours = coverage.in_words(coverage.from_entries(entries))
+        facts["data covered"] = f"at most {hours}" if model.privacy else hours
     return facts | {
         "transitions": f"{seen['count'].sum():,} {source}, of {len(seen):,} kinds",
         "users": users,
         "locations": f"{len(model.locations):,}, in {axes}",
+        "their sources": provenance_in_words(provenance_of(model.locations, model.details)),
     }
 
 
@@ -129,7 +134,7 @@ def _hourly_lines(at_home: pd.Series, model: Model) -> list[str]:
     rows = {"hour": [f"{hour:02}" for hour in table.columns]}
     for weekday, row in table.iterrows():
         cells = ["-" if math.isnan(chance) else f"{100 * chance:.0f}" for chance in row]
-        rows[_WEEKDAYS[weekday] if by_weekday else "all"] = cells
+        rows[WEEKDAYS[weekday] if by_weekday else "all"] = cells
     return [
         f"  {label:<4}{''.join(f'{cell:>4}' for cell in cells)}" for label, cells in rows.items()
     ]

@@ -5,18 +5,20 @@ import pandas as pd
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.logs import log
-from ditras_spark.core.users import Users, has_tiles
+from ditras_spark.base.provenance import LIST, RECORDS, TABLE, provenance_of
+from ditras_spark.core.users import Users
 
 
 def declared_locations(users: Users) -> pd.DataFrame:
     """With the table's own weights if it had any, and else with equal ones."""
     details = users.details
-    if has_tiles(details):
+    sources = provenance_of(users.locations, details)
+    if sources[LIST] == RECORDS:
         raise DataError(
-            "The dataset's territory came from its records: with --tiles it lists only the tiles "
-            "that someone visited, which gives those people away. Declare a public one, such as "
-            "all towers, census areas or a whole grid, and prepare again with --locations FILE. "
-            "docs/differential-privacy.md shows how to make a grid."
+            "The dataset's territory came from records, by --tiles or through an earlier output. "
+            "A list of the places that someone visited gives those people away. Declare a public "
+            "one, such as all towers, census areas or a whole grid, and prepare again with "
+            "--locations FILE. docs/differential-privacy.md shows how to make a grid."
         )
     times = details.get("times", {})
     if "filter_days" in times and times.get("filter_days_source") != "window":
@@ -25,14 +27,21 @@ def declared_locations(users: Users) -> pd.DataFrame:
             "so one user's dates could change who else is kept. Declare the period: prepare again "
             "with --from and --to."
         )
-    if "relevance_source" not in details:
+    if sources[LIST] != TABLE:
         log.warning(
             "The dataset does not say where its locations came from. Their list is taken as "
             "public, and their weights are left out. If records chose them, the guarantee is void."
         )
-        return users.locations[["location_id", *axes_of(users.locations)]].assign(relevance=1.0)
-    return users.locations if has_declared_weights(users) else users.locations.assign(relevance=1.0)
+    elif details.get("relevance_source") == TABLE and sources["relevance"] != TABLE:
+        log.warning(
+            "The locations' weights came from other records, or from another model, so they are "
+            "not public and are left out. Only weights in a file of your own are used."
+        )
+    weights = declared_weights(users)
+    locations = users.locations[[LIST, *axes_of(users.locations), *weights]]
+    return locations if "relevance" in weights else locations.assign(relevance=1.0)
 
 
-def has_declared_weights(users: Users) -> bool:
-    return users.details.get("relevance_source") == "table"
+def declared_weights(users: Users) -> list[str]:
+    sources = provenance_of(users.locations, users.details)
+    return [name for name in ("relevance", "home_weight") if sources.get(name) == TABLE]

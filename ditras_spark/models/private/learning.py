@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from ditras_spark.base import provenance
 from ditras_spark.base.geometry import points_of
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model, PersonClass
+from ditras_spark.core import coverage
 from ditras_spark.core.gravity.tree import build_tree
 from ditras_spark.core.user_measures import Positions
 from ditras_spark.core.users import Users
@@ -15,7 +17,8 @@ from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.private import statistics
 from ditras_spark.models.private.budget import Budget
 from ditras_spark.models.private.classes import KINDS, noisy_classes
-from ditras_spark.models.private.declarations import declared_locations, has_declared_weights
+from ditras_spark.models.private.coverage import private_coverage
+from ditras_spark.models.private.declarations import declared_locations, declared_weights
 from ditras_spark.models.private.diary import diary_from
 from ditras_spark.models.private.fitting import Targets, fitted
 from ditras_spark.models.private.places import refined_weights
@@ -31,7 +34,7 @@ _USEFUL_USERS_TIMES_EPSILON, _WEAK_EPSILON = 1_000, 10
 def learn_private(users: Users, options: LearnOptions) -> Model:
     """No branch, message or error here may depend on the exact sums, which only `budget` reads."""
     assert options.epsilon is not None
-    locations = given_table = declared_locations(users)
+    locations = declared_locations(users)
     clock, period = users.clock, options.period or "week"
     budget, positions = (
         Budget(options.epsilon, options.delta, BUDGET_SHARES),
@@ -72,13 +75,22 @@ def learn_private(users: Users, options: LearnOptions) -> Model:
         for name, shape in shapes.items()
     }
 
-    has_weights = has_declared_weights(users) or "home_weight" in given_table
-    declared = ["locations", *["their weights"] * has_weights, "settings"]
+    weights_kept = declared_weights(users)
+    sources = provenance.released(locations)
+    if "home_weight" in weights_kept:
+        sources["home_weight"] = provenance.TABLE
+    locations = provenance.with_provenance(locations, sources)
+    covered = private_coverage(users.details, margins["hours_at_home"])
+    declared = ["locations", *["their weights"] * bool(weights_kept), "settings"]
     privacy = {"unit": "one user's whole trace", **budget.account(), "public": declared}
     with stage("Fitting to the noisy counts"):
         people = tuple(PersonClass(max(round(one), 1)) for one in sizes.tolist())
         transitions = diary_from(margins, axes, classes, sizes)
-        details = {"privacy": privacy}
+        details = {
+            "privacy": privacy,
+            provenance.KEY: provenance.carried(locations),
+            coverage.KEY: coverage.as_entries(covered),
+        }
         model = Model(transitions, locations, clock.slot_minutes, period, people, details=details)
         return fitted(model, Targets(size, histograms, area), watched, options.seed)
 

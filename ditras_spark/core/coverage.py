@@ -1,0 +1,70 @@
+"""The hours of the week in which users were watched. A model knows nothing of the others."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from ditras_spark.base.clock import WEEKDAYS, Clock
+from ditras_spark.core.arrays import Integers, Marks
+from ditras_spark.core.stays import StayArrays, spans_of
+
+KEY = "coverage"  # in a model's manifest, as a list such as ["Mon 00-24", "Tue 00-03"]
+WEEK_HOURS = 7 * 24
+ENTRY = re.compile(rf"({'|'.join(WEEKDAYS)}) ([01]\d|2[0-3])-([01]\d|2[0-4])")
+
+# Of the best-watched hour. Below it are stray records, and the ends of a few late stays.
+_LEAST_SHARE = 0.01
+
+
+def users_by_hour(stays: StayArrays, clock: Clock) -> Integers:
+    """How many different users were watched in each hour of the week, from Monday's midnight."""
+    offsets, starts, ends = spans_of(stays)
+    return _watchers(np.repeat(np.arange(stays.users), np.diff(offsets)), starts, ends, clock)
+
+
+def hours_between(start_slot: int, end_slot: int, clock: Clock) -> Marks:
+    span = np.array([start_slot]), np.array([end_slot])
+    return _watchers(np.zeros(1, np.int64), *span, clock) > 0
+
+
+def _watchers(user: Integers, start_slot: Integers, end_slot: Integers, clock: Clock) -> Integers:
+    first = (start_slot + clock.monday_offset_slots) * clock.slot_minutes // 60
+    stop = -(-(end_slot + clock.monday_offset_slots) * clock.slot_minutes // 60)
+    # Most users are watched for a whole week, and need no row in the table below.
+    always = np.unique(user[stop - first >= WEEK_HOURS])
+    others = ~np.isin(user, always)
+    users, row = np.unique(user[others], return_inverse=True)
+    width = 2 * WEEK_HOURS  # a span may run on into the next week
+    begins = row * width + first[others] % WEEK_HOURS
+    ends = begins + (stop - first)[others]
+    steps = np.bincount(begins, minlength=len(users) * width)
+    steps -= np.bincount(ends, minlength=len(steps))
+    watched = steps.cumsum().reshape(len(users), 2, WEEK_HOURS).any(axis=1)
+    return watched.sum(axis=0) + len(always)
+
+
+def covered_hours(users: Integers, least_users: int) -> Marks:
+    """From `users_by_hour`."""
+    return users >= max(least_users, _LEAST_SHARE * users.max())
+
+
+def as_entries(hours: Marks) -> list[str]:
+    entries = []
+    for weekday, day in zip(WEEKDAYS, hours.reshape(7, 24), strict=True):
+        edges = np.flatnonzero(np.diff(day, prepend=False, append=False))
+        entries += [f"{weekday} {start:02}-{end:02}" for start, end in edges.reshape(-1, 2)]
+    return entries
+
+
+def from_entries(entries: Iterable[str]) -> Marks:
+    hours = np.zeros((7, 24), np.bool_)
+    for weekday, start, end in ENTRY.findall(" ".join(entries)):
+        hours[WEEKDAYS.index(weekday), int(start) : int(end)] = True
+    return hours.ravel()
+
+
+def in_words(hours: Marks) -> str:
+    if hours.all():
+        return "the whole week"
+    return ", ".join(entry.removesuffix(" 00-24") for entry in as_entries(hours)) or "no hour"

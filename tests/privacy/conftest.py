@@ -1,0 +1,8 @@
+import pytest
+
+from ditras_spark.models.private import fitting
+
+
+@pytest.fixture
+def brief_fit(monkeypatch):
+    monkeypatch.setattr(fitting, "_PROBE_STEPS_BY_ROUND", ())
