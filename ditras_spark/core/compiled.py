@@ -15,6 +15,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
+from ditras_spark.core.kernel_cache import check_cache_files
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without Numba's runtime a kernel cannot allocate, but passing a tuple of arrays costs nothing,
@@ -63,11 +65,13 @@ def _compiled(function: Function, options: dict[str, Any]) -> Function:
     config: Any = numba.config
     users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        cached = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba finds no place for the cache of a zipped package
         return cast(Function, numba.njit(**options)(function))
     finally:
         config.CACHE_DIR = users_folder
+    check_cache_files(cached)
+    return cast(Function, cached)
 
 
 @cache

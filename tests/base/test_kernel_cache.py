@@ -1,7 +1,12 @@
+import importlib.util
 import os
+import random
 import shutil
 import sys
 
+import pytest
+
+from ditras_spark.core import compiled
 from tests.small_town import ROOT, run_process
 
 PROGRAM = """
@@ -24,3 +29,61 @@ def test_a_changed_constant_in_another_folder_gives_another_cache(tmp_path):
     assert folder() == before
     laws.write_text(laws.read_text().replace("MOST_OFFERS = 6", "MOST_OFFERS = 7"))
     assert folder() != before
+
+
+KERNEL = """
+from ditras_spark.core.compiled import kernel
+
+@kernel
+def tripled(number):
+    return 3 * number
+"""
+
+
+def flipped(content, chance):
+    garbled = bytearray(content)
+    garbled[chance.randrange(len(content))] ^= 1 << chance.randrange(8)
+    return bytes(garbled)
+
+
+@pytest.fixture
+def fresh_kernel(tmp_path, monkeypatch):
+    """Each call gives the kernel as a new process would find it."""
+    monkeypatch.setattr(compiled, "_cache_folder", lambda _: tmp_path / "cache")
+    (tmp_path / "own_kernel.py").write_text(KERNEL)
+
+    def load():
+        spec = importlib.util.spec_from_file_location("own_kernel", tmp_path / "own_kernel.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "own_kernel", module)
+        spec.loader.exec_module(module)
+        return module.tripled
+
+    return load
+
+
+def is_from_cache(tripled, number=5):
+    assert tripled(number) == 3 * number
+    return bool(tripled.stats.cache_hits)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"], ids=["index", "data"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda whole, _: whole[: len(whole) // 2], lambda *_: b"", flipped],
+    ids=["truncated", "empty", "flipped"],
+)
+def test_a_damaged_file_is_compiled_again_and_replaced(fresh_kernel, tmp_path, suffix, damage):
+    assert not is_from_cache(fresh_kernel())
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes(), random.Random(0)))
+    assert not is_from_cache(fresh_kernel())
+    assert is_from_cache(fresh_kernel())
+
+
+def test_the_code_of_another_signature_is_never_run(fresh_kernel, tmp_path):
+    tripled = fresh_kernel()
+    assert (tripled(5), tripled(0.5)) == (15, 1.5)
+    of_integers, of_floats = sorted(tmp_path.rglob("*.nbc"))
+    of_floats.write_bytes(of_integers.read_bytes())
+    assert not is_from_cache(fresh_kernel(), 0.5)
