@@ -1,13 +1,20 @@
 """Stopping on Ctrl-C or SIGTERM, so that a run deletes what it was writing."""
 
+import os
 import signal
+import socket
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from ditras_spark.base.logs import log
+from ditras_spark.storage.workspace import abandon_all_outputs
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _LONGEST_WAIT_S = 10  # schedulers kill for good after about 30
+_LONGEST_LOCAL_WAIT_S = 1
 
 
 class Interrupted(KeyboardInterrupt):
@@ -17,25 +24,72 @@ class Interrupted(KeyboardInterrupt):
         self.exit_code = 128 + number
 
 
+def report_interrupt(interrupt: KeyboardInterrupt) -> int:
+    """Returns the exit code."""
+    code = getattr(interrupt, "exit_code", Interrupted(signal.SIGINT).exit_code)
+    fields = {"event": "failed", "exit_code": code}
+    log.error("Interrupted. Earlier outputs are as they were.", extra={"fields": fields})
+    return code
+
+
 @contextmanager
 def interruptible(context: Any) -> Iterator[None]:
     """Cancels the jobs of a Spark `context` first, if any, or its tasks would go on writing."""
 
     def stop(number: int, _frame: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not stop the cleaning
+        # A second one must not stop the cleaning. Only a wait for Spark may be cut short by hand.
+        for ignored in _SIGNALS if context is None else [signal.SIGTERM]:
+            signal.signal(ignored, signal.SIG_IGN)
         canceller = threading.Thread(target=_cancel_jobs, args=(context,), daemon=True)
         canceller.start()  # this thread's own connection is in the middle of a call
         canceller.join(_LONGEST_WAIT_S)
         raise Interrupted(number)
 
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    numbers = _SIGNALS if _gets_signals() else ()
     earlier = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def ended_if_slow_to_stop() -> Iterator[None]:
+    """Cleans up and ends the process, if the block has not ended soon after a signal.
+
+    Nothing can stop a thread, and while the main one is in a kernel it does not even run its signal
+    handlers. So another thread learns of the signal, through Python's wake-up socket.
+    """
+    if not _gets_signals():
+        yield
+        return
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    has_ended = threading.Event()
+    watcher = threading.Thread(target=_watch, args=(receiver, has_ended), daemon=True)
+    watcher.start()
+    earlier = signal.set_wakeup_fd(sender.fileno())
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(earlier)
+        has_ended.set()
+        sender.close()
+        watcher.join()
+        receiver.close()
+
+
+def _watch(receiver: socket.socket, has_ended: threading.Event) -> None:
+    while received := receiver.recv(1):
+        if received[0] in _SIGNALS and not has_ended.wait(_LONGEST_LOCAL_WAIT_S):
+            with suppress(OSError):  # the next run clears up what is left
+                abandon_all_outputs()
+            os._exit(report_interrupt(Interrupted(received[0])))
+
+
+def _gets_signals() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 def _cancel_jobs(context: Any) -> None:

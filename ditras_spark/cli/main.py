@@ -10,21 +10,23 @@ from ditras_spark.base.logs import log, log_to_stderr, without_secrets
 from ditras_spark.base.version import PRODUCT, VERSION
 from ditras_spark.cli.failures import as_ditras_error
 from ditras_spark.cli.flags import overview
+from ditras_spark.cli.interrupts import report_interrupt
 from ditras_spark.commands.catalogue import SUMMARIES
 from ditras_spark.config.settings import suggestion
 from ditras_spark.storage.workspace import final_names
 
-_INTERRUPTED_EXIT_CODE = 130
-
 
 def entry_point(arguments: Sequence[str] | None = None) -> None:
     """`main` for schedulers. Some drop what is returned, and some take any exit for a failure."""
-    if code := main(arguments):
+    if code := main(arguments, owns_process=True):
         raise SystemExit(code)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Runs `ditras` with these arguments and returns its exit code."""
+def main(arguments: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
+    """Runs `ditras` with these arguments and returns its exit code.
+
+    With `owns_process`, a run that is slow to obey Ctrl-C or SIGTERM ends the process instead.
+    """
     words = list(sys.argv[1:] if arguments is None else arguments)
     if not words or words[0] in ("-h", "--help", "help"):
         print(overview())
@@ -37,12 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         as_json="--log-format json" in " ".join(words).replace("=", " "), level=logging.INFO
     )
     try:
-        _run(words[0], words[1:])
+        _run(words[0], words[1:], owns_process)
     except KeyboardInterrupt as interrupt:
-        code = getattr(interrupt, "exit_code", _INTERRUPTED_EXIT_CODE)
-        fields = {"event": "failed", "exit_code": code}
-        log.error("Interrupted. Earlier outputs are as they were.", extra={"fields": fields})
-        return code
+        return report_interrupt(interrupt)
     except Exception as cause:
         error = as_ditras_error(cause)
         fields = {"event": "failed", "exit_code": error.exit_code}
@@ -53,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(name: str, arguments: Sequence[str]) -> None:
+def _run(name: str, arguments: Sequence[str], owns_process: bool) -> None:
     if name not in SUMMARIES:
         raise ConfigError(
             f"Unknown command {name!r}.{suggestion(name, SUMMARIES)} See `ditras --help`."
@@ -67,7 +66,7 @@ def _run(name: str, arguments: Sequence[str]) -> None:
     runtime = invocation.runtime
     as_json = runtime.log_format == "json"
     log_to_stderr(as_json=as_json, level=runtime.log_level)
-    with running_engine(invocation) as engine:
+    with running_engine(invocation, owns_process=owns_process) as engine:
         lines = invocation.command.run(engine, invocation.settings)
     # The last line, which scripts may read, stays the one that names the output.
     lines.insert(

@@ -7,16 +7,17 @@ from contextlib import contextmanager, nullcontext
 
 from ditras_spark.base.logs import stage
 from ditras_spark.cli.engine_choice import runs_locally
-from ditras_spark.cli.interrupts import interruptible
+from ditras_spark.cli.interrupts import ended_if_slow_to_stop, interruptible
 from ditras_spark.cli.invocation import Invocation
 from ditras_spark.engines.interface import Engine
 from ditras_spark.engines.local import LocalEngine
 
 
 @contextmanager
-def running_engine(invocation: Invocation) -> Iterator[Engine]:
+def running_engine(invocation: Invocation, *, owns_process: bool) -> Iterator[Engine]:
+    """Only with `owns_process` may a signal end the process from under the local engine."""
     if runs_locally(invocation):
-        with interruptible(None):
+        with ended_if_slow_to_stop() if owns_process else nullcontext(), interruptible(None):
             yield LocalEngine()
         return
     # Imported here so that the local engine does not wait for Spark's modules.

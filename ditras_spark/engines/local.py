@@ -5,7 +5,7 @@ and the stages ask that only of tables with a row a user.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -109,13 +109,14 @@ class LocalTable:
 
     def _reduced(self, reduce: Callable[[pa.Table], pa.Table], most_pending: int) -> pa.Table:
         rows, settled = self.schema.empty_table(), 0
-        for part in self._each(lambda number: reduce(self._rows_of(number))):
-            rows = pa.concat_tables([rows, part])
-            if len(rows) - settled > most_pending:
-                settled = len(rows := reduce(rows))
+        with closing(self._each(lambda number: reduce(self._rows_of(number)))) as parts:
+            for part in parts:
+                rows = pa.concat_tables([rows, part])
+                if len(rows) - settled > most_pending:
+                    settled = len(rows := reduce(rows))
         return reduce(rows)
 
-    def _each(self, work: Callable[[int], Value]) -> Iterator[Value]:
+    def _each(self, work: Callable[[int], Value]) -> Generator[Value, None, None]:
         count = len(self.partitions)
         with closing(results_in_threads(work, range(count))) as results:
             yield from with_progress(results, count, "tasks")

@@ -7,6 +7,7 @@ import re
 import shutil
 import stat
 import sys
+import threading
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 REQUEST_THREADS = 16  # an object store answers slowly, but many requests at once
+
+# Held to make or move a local file. A process that must end at once takes it for good, so that no
+# other thread brings back what it has deleted.
+MAKING_FILES = threading.RLock()
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _FILE_SCHEME = re.compile(r"^file:(//(localhost)?(?=/))?")
@@ -165,17 +170,21 @@ class LocalPath(StoragePath):
             return file.read(most_bytes)
 
     def write_bytes(self, content: bytes) -> None:
-        self.parent.make_folder()
-        with self.path.open("wb") as file:
+        with MAKING_FILES:
+            self.parent.make_folder()
+            file = self.path.open("wb")
+        with file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
 
     def make_folder(self) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
+        with MAKING_FILES:
+            self.path.mkdir(parents=True, exist_ok=True)
 
     def rename(self, target: StoragePath) -> None:
-        self.path.rename(str(target))
+        with MAKING_FILES:
+            self.path.rename(str(target))
 
     def delete(self) -> None:
         if self.path.is_dir() and not self.path.is_symlink():

@@ -19,7 +19,7 @@ from pathlib import Path
 import psutil
 
 from ditras_spark.base.logs import log
-from ditras_spark.storage.paths import Entry, StoragePath
+from ditras_spark.storage.paths import MAKING_FILES, Entry, StoragePath
 
 # A run on another host cannot be asked whether it lives.
 _ABANDONED_AFTER_S = 7 * 24 * 3600
@@ -28,6 +28,8 @@ _QUIET_ATTEMPTS = 30
 _MARK_RETRIES = 5
 _SUFFIX = ".ditras"
 _STAGED = re.compile(r"/\.([^/]+)\.ditras/[0-9a-f]{32}\.new")
+
+_claimed: set["Workspace"] = set()
 
 
 def final_names(text: str) -> str:
@@ -61,6 +63,13 @@ def set_aside_outputs(target: StoragePath) -> list[StoragePath]:
     return [entry.path for entry in sorted(found, key=lambda entry: -entry.modified_unix_s)]
 
 
+def abandon_all_outputs() -> None:
+    """Deletes what this process is writing. Its other threads can make no local file afterwards."""
+    MAKING_FILES.acquire()
+    for workspace in list(_claimed):
+        workspace.release()
+
+
 class Workspace:
     def __init__(self, target: StoragePath, run_id: str | None = None) -> None:
         self._target, self._run_id = target, run_id or uuid.uuid4().hex
@@ -69,6 +78,7 @@ class Workspace:
         )
 
     def claim(self) -> None:
+        _claimed.add(self)
         _mark(self._owner, json.dumps({**_host(), "pid": os.getpid()}).encode())
 
     def is_claimed(self) -> bool:
@@ -100,6 +110,7 @@ class Workspace:
         for part in (self._owner, self._lock, self.new):
             part.delete()
         _root(self._target).delete_if_empty()
+        _claimed.discard(self)
 
     def is_alone(self) -> bool:
         return not any(entry.path.name.endswith(".owner") for entry in self._entries_of_others())
