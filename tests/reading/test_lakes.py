@@ -11,15 +11,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
-from pyiceberg.manifest import DataFile
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
 from pyiceberg.table import DataScan
 from pyiceberg.transforms import DayTransform
+from pyiceberg.typedef import Record
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.reading.locations import read_locations
 from ditras_spark.reading.options import FileOptions
 from ditras_spark.reading.partitions import Days
 from ditras_spark.reading.records import read_records
+from ditras_spark.reading.ties import read_ties
 from tests.small_town import manifest_of, stays_in
 
 SECOND_DAY = Days(date(2024, 1, 2), date(2024, 1, 2))
@@ -118,6 +120,102 @@ def test_delta_columns_go_by_their_current_names(spark, tmp_path):
     assert "user" not in pq.read_schema(next(tmp_path.rglob("part-*"))).names
     assert read(spark, tmp_path)[0] == LIVE
     assert read(spark, tmp_path, SECOND_DAY)[0] == LIVE[1::2]
+
+
+def rewrite_files(delta, change):
+    for file in delta.rglob("part-*"):
+        pq.write_table(change(pq.ParquetFile(file).read()), file)
+
+
+def with_names_swapped(table):
+    """Those of the first two columns. Their field ids stay."""
+    first, second, *others = table.schema
+    fields = [first.with_name(second.name), second.with_name(first.name), *others]
+    return pa.table(table.columns, schema=pa.schema(fields))
+
+
+def test_delta_in_mode_id_goes_by_field_ids(spark, tmp_path):
+    mapped = {"delta.columnMapping.mode": "id"}
+    rows = calls(*LIVE).select(["user", "tower", "time", "date"])
+    deltalake.write_deltalake(tmp_path / "calls", rows, partition_by=["date"], configuration=mapped)
+    towers = pa.table({"x": [1.0, 2.0], "y": [30.0, 40.0], "id": ["A", "B"]})
+    deltalake.write_deltalake(tmp_path / "towers", towers, configuration=mapped)
+    rewrite_files(tmp_path, with_names_swapped)
+    assert read(spark, tmp_path / "calls")[0] == LIVE
+    assert list(read_locations(None, tmp_path / "towers")["x"]) == [1, 2]
+
+    rewrite_files(tmp_path, lambda table: pa.table(table.to_pydict()))
+    with pytest.raises(DataError, match=r"towers maps its columns by field id.* has none"):
+        read_locations(None, tmp_path / "towers")
+
+
+def test_a_delta_partition_has_the_logs_value_whatever_its_file_holds(spark, tmp_path):
+    deltalake.write_deltalake(tmp_path, calls(*LIVE), partition_by=["user"])
+    file = next(tmp_path.glob("user=ann/part-*"))
+    pq.write_table(pq.ParquetFile(file).read().append_column("user", [["old", None]]), file)
+    assert read(spark, tmp_path)[0] == LIVE
+
+
+def test_a_delta_partition_keeps_a_name_that_another_column_is_stored_under(tmp_path):
+    mapped = {"delta.columnMapping.mode": "name"}
+    towers = pa.table({"id": ["A", "B"], "x": [1, 2], "y": [30, 40]})
+    deltalake.write_deltalake(tmp_path, towers, partition_by=["x"], configuration=mapped)
+    y = deltalake.DeltaTable(tmp_path).schema().fields[2]
+    log = tmp_path / f"_delta_log/{0:020}.json"
+    log.write_text(log.read_text().replace(y.metadata["delta.columnMapping.physicalName"], "x"))
+    rewrite_files(tmp_path, lambda table: table.rename_columns([table.column_names[0], "x"]))
+    locations = read_locations(None, tmp_path)
+    assert locations[["x", "y"]].to_numpy().tolist() == [[1, 30], [2, 40]]
+
+
+def test_ties_in_a_lake_table_have_its_columns(tmp_path):
+    rows = pa.table({"user_id": [1, 2], "other_id": [3, 4], "calls": [50, 60]})
+    deltalake.write_deltalake(tmp_path, rows, partition_by=["user_id"])
+    ties = read_ties(None, tmp_path)
+    pairs = [sorted(ties.ids.take(pair).to_pylist()) for pair in ties.pairs]
+    assert sorted(pairs) == [["1", "3"], ["2", "4"]]
+
+
+def migrated(folder, old, new, column):
+    """Partitioned by `column`, which the file of the `old` rows lacks, as Hive's files do."""
+    catalog = SqlCatalog("lake", uri=f"sqlite:///{folder}/db", warehouse=folder.as_uri())
+    catalog.create_namespace("hive")
+    table = catalog.create_table("hive.migrated", new.schema)
+    table.update_spec().add_identity(column).commit()
+    table.append(new)
+    file = folder / "from-hive.parquet"
+    pq.write_table(old.drop_columns(column), file)
+    value = old[column][0]
+    listed = DataFile.from_args(
+        content=DataFileContent.DATA,
+        file_path=file.as_uri(),
+        file_format=FileFormat.PARQUET,
+        partition=Record(getattr(value, "value", value.as_py())),
+        record_count=len(old),
+        file_size_in_bytes=file.stat().st_size,
+    )
+    mapping = {"schema.name-mapping.default": table.schema().name_mapping.model_dump_json()}
+    with table.transaction() as change:
+        change.set_properties(mapping)
+        with change.update_snapshot().fast_append() as append:
+            append.append_data_file(listed)
+    return folder_of(table)
+
+
+@pytest.mark.parametrize(
+    ("column", "users"), [("user", ["007", "bo"]), ("user", [7, 8]), ("time", [7, 8])]
+)
+def test_an_iceberg_partition_is_filled_in_file_by_file(spark, tmp_path, column, users):
+    old, new = calls((users[0], 1, "A")), calls((users[1], 2, "B"))
+    folder = migrated(tmp_path, old, new, column)
+    frame = read(spark, folder)[1].frame.select(old.column_names).orderBy("tower")
+    assert [row.asDict() for row in frame.collect()] == [*old.to_pylist(), *new.to_pylist()]
+
+
+def test_so_it_is_in_locations(tmp_path):
+    old, new = (pa.table({"id": [n], "x": [n * 100.0], "y": [0.0]}) for n in (7, 8))
+    locations = read_locations(None, migrated(tmp_path, old, new, "id"))
+    assert locations[["location_id", "x"]].to_numpy().tolist() == [[7, 700], [8, 800]]
 
 
 def test_iceberg_is_read_at_its_snapshot_from_any_path_into_it(spark, iceberg, tmp_path):

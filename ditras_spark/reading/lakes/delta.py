@@ -17,6 +17,7 @@ from ditras_spark.reading.partitions import Days
 from ditras_spark.storage.paths import LocalPath
 
 _LOG = "_delta_log"
+_KEYS = {"name": "delta.columnMapping.physicalName", "id": "delta.columnMapping.id"}
 _HARMLESS_FEATURES = {
     "columnMapping",
     "deletionVectors",  # as long as no live file has one
@@ -48,20 +49,22 @@ def delta_files(table: LakeTable, snapshot: dict[str, Any], days: Days) -> Sourc
             opened = deltalake.DeltaTable(root, version=snapshot["version"])
             _check_features(table, opened.protocol().reader_features or [])
             fields = json.loads(opened.schema().to_json())["fields"]
+            metadata = opened.metadata()
             actions = pa.table(opened.get_add_actions())
     except (deltalake.exceptions.DeltaError, OSError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise table.needs_connector(f"cannot be opened ({cause})", "mend its log") from error
-    names = {
-        f["metadata"].get("delta.columnMapping.physicalName", f["name"]): f["name"] for f in fields
-    }
+    mode = metadata.configuration.get("delta.columnMapping.mode", "none").lower()
+    # The log's value of a partition column counts, even if a file holds the column too.
+    stored = [field for field in fields if field["name"] not in metadata.partition_columns]
+    names = {_stored_key(table, field, mode): field["name"] for field in stored}
     wanted = [
         name for name in ("path", "partition", "deletion_vector") if name in actions.schema.names
     ]
     files, values = [], {}
     for action in actions.select(wanted).sort_by("path").to_pylist():
         partition = {
-            names.get(name, name): None if value is None else str(value)
+            name: None if value is None else str(value)
             for name, value in (action.get("partition") or {}).items()
         }
         if not days.may_hold(partition):
@@ -72,7 +75,18 @@ def delta_files(table: LakeTable, snapshot: dict[str, Any], days: Days) -> Sourc
             raise table.needs_connector("is a shallow clone", "give the table that it was made of")
         files.append(table.root / unquote(action["path"]))
         values[files[-1].uri] = partition
-    return Source(files, values, names)
+    in_need = {*names.values(), *(field["metadata"].get(_KEYS["name"]) for field in stored)}
+    return Source(files, values, names, need_ids=in_need if mode == "id" else ())
+
+
+def _stored_key(table: LakeTable, field: dict[str, Any], mode: str) -> int | str:
+    """What the data files know a column by."""
+    if mode == "none":
+        return field["name"]
+    if _KEYS.get(mode) not in field["metadata"]:
+        cause = f"has no column mapping of mode {mode!r} for {field['name']!r}"
+        raise table.needs_connector(cause, "export it as Parquet")
+    return field["metadata"][_KEYS[mode]]
 
 
 def _check_features(table: LakeTable, features: list[str]) -> None:

@@ -7,8 +7,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+import pyarrow as pa
+
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.extras import how_to_install
+from ditras_spark.reading.small_tables import field_ids
 from ditras_spark.storage.paths import StoragePath
 
 if TYPE_CHECKING:
@@ -56,6 +59,7 @@ class Source:
         names: the current name of each stored column, by its field id or its stored name. A
             column that is not listed was dropped. None if all are as stored.
         snapshot: which state of a table this is, for the manifest.
+        need_ids: stored names that are refused without a field id, as they may have been swapped.
     """
 
     files: list[StoragePath]
@@ -63,12 +67,30 @@ class Source:
     names: Mapping[int | str, str] | None = None
     snapshot: Mapping[str, Any] | None = None
     frame: DataFrame | None = None
+    need_ids: Collection[str] = ()
 
     def current_name(self, stored: str, field_id: int | None) -> str | None:
         if self.names is None:
             return stored
+        if field_id is None and stored in self.need_ids:
+            table = (self.snapshot or {}).get("table")
+            raise DataError(
+                f"{table} maps its columns by field id, but one of its files has none for "
+                f"{stored!r}. Write that file's rows again with Delta."
+            )
         has_ids = field_id is not None and any(isinstance(key, int) for key in self.names)
         return self.names.get(field_id if has_ids and field_id is not None else stored)
+
+    def as_current(self, table: pa.Table, file: StoragePath) -> pa.Table:
+        """The content of one of the files, with the columns that the log says that it has."""
+        ids = field_ids(table.schema)
+        names = [self.current_name(name, ids.get(name)) for name in table.column_names]
+        table = table.select([position for position, name in enumerate(names) if name])
+        table = table.rename_columns(list(filter(None, names)))
+        for name, value in self.values.get(file.uri, {}).items():
+            if name not in table.column_names:
+                table = table.append_column(name, pa.array([value] * len(table), pa.string()))
+        return table
 
 
 def table_at(folder: StoragePath, names: Collection[str] | None = None) -> LakeTable | None:
