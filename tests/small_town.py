@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from ditras_spark.demo.town import synthetic_town
 
 ROOT = Path(__file__).parents[1]
-_LATER_KEYS = ("location_sources", "coverage")
+_LATER_KEYS = ("location_sources", "coverage", "checksums", "manifest_checksum")
 
 
 def write_town(folder, people=30, days=7):

@@ -9,6 +9,8 @@ from ditras_spark.base.units import MINUTES_PER_DAY
 Period = Literal["day", "week"]
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+# Such as "Mon 08-17". The groups are the weekday, the first hour and the first one left out.
+HOURS_OF_A_DAY = rf"({'|'.join(WEEKDAYS)}) ([01]\d|2[0-3])-([01]\d|2[0-4])"
 EPOCH = datetime(1970, 1, 1)
 _DAYS_FROM_MONDAY_TO_EPOCH = 3
 

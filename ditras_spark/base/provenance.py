@@ -51,7 +51,7 @@ def carried(locations: pd.DataFrame) -> dict[str, str]:
 
 def _first_releases(locations: pd.DataFrame, details: Mapping[str, Any]) -> dict[str, str]:
     """What follows from a manifest that has no `KEY`."""
-    if "statistics" in details.get("privacy", {}):  # a private model, and not its agents
+    if "statistics" in (details.get("privacy") or {}):  # a private model, and not its agents
         return released(locations)
     if details.get("tiles") or details.get("settings", {}).get("tiles"):
         return {LIST: RECORDS, "relevance": RECORDS}

@@ -5,13 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ditras_spark.base.clock import WEEKDAYS, Clock
+from ditras_spark.base.clock import HOURS_OF_A_DAY, WEEKDAYS, Clock
 from ditras_spark.core.arrays import Integers, Marks
 from ditras_spark.core.stays import StayArrays, spans_of
 
 KEY = "coverage"  # in a model's manifest, as a list such as ["Mon 00-24", "Tue 00-03"]
 WEEK_HOURS = 7 * 24
-ENTRY = re.compile(rf"({'|'.join(WEEKDAYS)}) ([01]\d|2[0-3])-([01]\d|2[0-4])")
 
 # Of the best-watched hour. Below it are stray records, and the ends of a few late stays.
 _LEAST_SHARE = 0.01
@@ -59,7 +58,7 @@ def as_entries(hours: Marks) -> list[str]:
 
 def from_entries(entries: Iterable[str]) -> Marks:
     hours = np.zeros((7, 24), np.bool_)
-    for weekday, start, end in ENTRY.findall(" ".join(entries)):
+    for weekday, start, end in re.findall(HOURS_OF_A_DAY, " ".join(entries)):
         hours[WEEKDAYS.index(weekday), int(start) : int(end)] = True
     return hours.ravel()
 

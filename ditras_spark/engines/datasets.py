@@ -21,7 +21,7 @@ def users_of(dataset: Dataset | EngineUsers) -> EngineUsers:
 def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
     """`read_dataset` for either engine."""
     folder = storage_path(engine.spark, path)
-    manifest, locations = read_all_but_stays(folder)
+    manifest, locations = read_all_but_stays(engine.spark, folder)
     stays = engine.read(folder / "stays", STAY_COLUMNS)
     facts = manifest["slot_minutes"], manifest["synthetic"], manifest, manifest.get(GROUPED, False)
     ties = engine.read(folder / "ties", TIES.names) if has_ties(manifest) else None

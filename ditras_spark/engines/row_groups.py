@@ -1,7 +1,6 @@
 """Stored Parquet on a local or mounted disk, read by Arrow a row group at a time."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,6 +11,8 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.schemas import WALL_TIME
 from ditras_spark.core.users import Batches
 from ditras_spark.storage.paths import StoragePath
+from ditras_spark.storage.table_checks import check_columns
+from ditras_spark.storage.tables import read_errors_explained
 
 ROWS_PER_BATCH = 2**17
 
@@ -28,11 +29,12 @@ class RowGroups:
     def of(cls, folder: StoragePath, names: Sequence[str]) -> Self:
         footers = {}
         for file in (str(entry.path) for entry in folder.files().values()):
-            with _explained(file):
+            with read_errors_explained(file):
                 footers[file] = pq.read_metadata(file)
         if not footers:
             raise DataError(f"{folder} holds no rows. Check what made it, and any filter.")
         stored = next(iter(footers.values())).schema.to_arrow_schema()
+        check_columns(folder, stored.names, *names)
         schema = pa.schema(
             (name, WALL_TIME if pa.types.is_timestamp(kind) else kind)
             for name, kind in ((name, stored.field(name).type) for name in names)
@@ -42,20 +44,6 @@ class RowGroups:
 
     def batches(self, index: int) -> Batches:
         (file, number), names = self.groups[index], self.schema.names
-        with _explained(file), pq.ParquetFile(file, pre_buffer=False) as opened:
+        with read_errors_explained(file), pq.ParquetFile(file, pre_buffer=False) as opened:
             rows = opened.iter_batches(ROWS_PER_BATCH, [number], names, use_threads=False)
             yield from (batch.select(names).cast(self.schema) for batch in rows)
-
-
-@contextmanager
-def _explained(file: str) -> Iterator[None]:
-    try:
-        yield
-    except FileNotFoundError as error:
-        raise DataError(
-            f"{file} is gone. On a cluster, executors must see the same files as the driver."
-        ) from error
-    except (pa.ArrowException, OSError) as error:
-        raise DataError(
-            f"{file} cannot be read ({str(error).strip()}). Copy it again, or rerun what made it."
-        ) from error

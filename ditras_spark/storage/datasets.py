@@ -12,9 +12,16 @@ from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.schemas import stay_columns
 from ditras_spark.storage.locations import read_stored_locations, write_locations
-from ditras_spark.storage.manifest import Manifest, read_manifest, require_keys
+from ditras_spark.storage.manifest import (
+    LARGE_PARTS,
+    Manifest,
+    check_parts,
+    listed_parts,
+    read_manifest,
+)
 from ditras_spark.storage.paths import StoragePath, storage_path
 from ditras_spark.storage.publishing import Output, publish
+from ditras_spark.storage.table_checks import check_columns, unusable
 from ditras_spark.storage.tables import read_table, write_table
 
 if TYPE_CHECKING:
@@ -28,8 +35,11 @@ GROUPED = "stays_grouped_by_user"
 def read_dataset(spark: SparkSession, path: str | os.PathLike[str]) -> Dataset:
     """Opens a stored dataset. Its manifest becomes `details`."""
     folder = storage_path(spark, path)
-    manifest, locations = read_all_but_stays(folder)
-    stays = read_table(spark, folder / "stays").select(stay_columns(axes_of(locations.columns)))
+    manifest, locations = read_all_but_stays(spark, folder)
+    stored = read_table(spark, folder / "stays")
+    columns = stay_columns(axes_of(locations.columns))
+    check_columns(folder / "stays", stored.columns, *columns)
+    stays = stored.select(columns)
     facts = manifest["slot_minutes"], manifest["synthetic"], manifest
     ties = read_table(spark, folder / "ties") if has_ties(manifest) else None
     return Dataset(stays, locations, *facts, stays if manifest.get(GROUPED) else None, ties)
@@ -39,10 +49,14 @@ def has_ties(manifest: Manifest) -> bool:
     return bool(manifest.get("counts", {}).get("ties"))
 
 
-def read_all_but_stays(folder: StoragePath) -> tuple[Manifest, pd.DataFrame]:
-    """The manifest and the locations."""
+def read_all_but_stays(
+    spark: SparkSession | None, folder: StoragePath
+) -> tuple[Manifest, pd.DataFrame]:
+    """The manifest and the locations, once every file is found to match its checksum."""
     manifest = read_manifest(folder, "dataset")
-    require_keys(folder, manifest, "slot_minutes", "synthetic")
+    check_parts(spark, folder, manifest, LARGE_PARTS)
+    if has_ties(manifest) and "ties" not in listed_parts(manifest):
+        raise unusable(folder, "counts.ties is above 0, but files lists no ties")
     return manifest, read_stored_locations(folder, manifest)
 
 

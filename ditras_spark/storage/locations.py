@@ -10,8 +10,9 @@ from ditras_spark.base import provenance
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.provenance import RECORDS, Provenance, provenance_of, with_provenance
 from ditras_spark.base.schemas import locations_schema
-from ditras_spark.storage.manifest import MANIFEST, Manifest, own_manifest
+from ditras_spark.storage.manifest import MANIFEST, Manifest, own_manifest, read_manifest
 from ditras_spark.storage.paths import StoragePath, needs_spark, storage_path
+from ditras_spark.storage.table_checks import check_locations
 from ditras_spark.storage.tables import read_small_table, write_small_table
 
 PART = "locations"
@@ -42,6 +43,7 @@ def write_locations(
 
 def read_stored_locations(folder: StoragePath, manifest: Manifest) -> pd.DataFrame:
     locations = read_small_table(folder / PART)
+    check_locations(folder / PART, locations, manifest)
     sources = provenance_of(locations, manifest)
     if provenance.KEY not in manifest and (lender := _lender(folder, manifest)):
         lent = provenance_of(locations, lender.manifest)
@@ -79,8 +81,12 @@ def provenance_of_files(files: Iterable[StoragePath], columns: Iterable[str]) ->
         output = enclosing_output(file)
         if output is None:
             continue
-        if (output.folder / PART).holds(file) and output.manifest["kind"] in ("dataset", "model"):
-            found.append(provenance.carried(read_stored_locations(*output)))
+        if (output.folder / PART).holds(file) and output.manifest.get("kind") in (
+            "dataset",
+            "model",
+        ):
+            stored = read_stored_locations(output.folder, read_manifest(output.folder))
+            found.append(provenance.carried(stored))
         else:  # such as the stays, which list the places that were visited
             found.append(dict.fromkeys(names, RECORDS))
     return provenance.combined(found)

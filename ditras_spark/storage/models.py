@@ -15,9 +15,14 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.model import Model, PersonClass
 from ditras_spark.base.schemas import TRANSITIONS
 from ditras_spark.storage.locations import read_stored_locations, write_locations
-from ditras_spark.storage.manifest import read_manifest, require_keys
+from ditras_spark.storage.manifest import listed_parts, read_manifest
 from ditras_spark.storage.paths import StoragePath, running_session
 from ditras_spark.storage.publishing import Output, publish
+from ditras_spark.storage.table_checks import (
+    check_columns,
+    check_transitions,
+    unusable,
+)
 from ditras_spark.storage.tables import read_small_table, write_small_table
 
 if TYPE_CHECKING:
@@ -30,22 +35,35 @@ _PARAMETERS = pa.schema(
 
 def read_model_folder(folder: StoragePath) -> Model:
     manifest = read_manifest(folder, "model")
-    require_keys(folder, manifest, "slot_minutes", "period", "classes", "calibration")
-    return Model(
-        transitions=read_small_table(folder / "transitions"),
-        locations=read_stored_locations(folder, manifest),
+    transitions = read_small_table(folder / "transitions")
+    check_transitions(folder / "transitions", transitions, manifest)
+    locations = read_stored_locations(folder, manifest)
+    has_parameters = "parameters" in listed_parts(manifest)
+    model = Model(
+        transitions=transitions,
+        locations=locations,
         slot_minutes=manifest["slot_minutes"],
         period=manifest["period"],
         classes=tuple(_person_class(entry) for entry in manifest["classes"]),
         calibration=manifest["calibration"],
         details=manifest,
-        parameters=_parameters(folder / "parameters"),
+        parameters=_parameters(folder / "parameters") if has_parameters else {},
     )
+    if model.has_routines and not has_parameters:
+        raise unusable(folder, "its calibration is of routines, but files lists no parameters")
+    if model.calibration is None and has_parameters:
+        raise unusable(folder, "it has parameters, but its calibration is null")
+    return model
 
 
 def _parameters(folder: StoragePath) -> dict[str, NDArray[np.float64]]:
-    rows = read_small_table(folder).to_numpy() if folder.exists() else ()
-    return {name: np.array(values).reshape(shape) for name, shape, values in rows}
+    table = read_small_table(folder)
+    check_columns(folder, table, *_PARAMETERS.names)
+    rows = table[_PARAMETERS.names].to_numpy()
+    try:
+        return {name: np.array(values).reshape(shape) for name, shape, values in rows}
+    except (TypeError, ValueError) as error:
+        raise unusable(folder, "an array's values do not fill its shape") from error
 
 
 def _person_class(entry: dict[str, Any]) -> PersonClass:

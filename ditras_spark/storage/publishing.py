@@ -13,12 +13,15 @@ from typing import TYPE_CHECKING, Any
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.logs import recorded_timings, without_secrets
 from ditras_spark.base.version import PRODUCT, VERSION
+from ditras_spark.storage.checksums import CHECKSUMS, MANIFEST_CHECKSUM, manifest_checksum
 from ditras_spark.storage.manifest import (
     FORMAT_VERSION,
     MANIFEST,
     PENDING_MANIFEST,
     Manifest,
+    checksums_of_parts,
     file_sizes,
+    listed_parts,
     moving_manifest,
 )
 from ditras_spark.storage.paths import StoragePath, storage_path
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from ditras_spark.config.settings import OutputSettings
+
+_KINDS_WITH_CHECKSUMS = ("dataset", "model")
 
 
 @dataclass
@@ -67,7 +72,7 @@ def publish(
     target = storage_path(spark, out)
     _refuse_to_cover(target, [storage_path(spark, path) for path in inputs if path])
     if is_staged(target):  # a part of a larger output, which is published whole
-        yield from _written(Output(target, target), kind, MANIFEST)
+        yield from _written(spark, Output(target, target), kind, MANIFEST)
         return
     sweep(target.parent)
     workspace = Workspace(target)
@@ -79,7 +84,7 @@ def publish(
             recover(target)
             _check_replaceable(target, overwrite)
         workspace.new.delete_when_spark_stops(True)
-        yield from _written(Output(workspace.new, target), kind, PENDING_MANIFEST)
+        yield from _written(spark, Output(workspace.new, target), kind, PENDING_MANIFEST)
         workspace.new.delete_when_spark_stops(False)
         with workspace.lock():
             recover(target)  # another run may have finished or died meanwhile
@@ -89,10 +94,16 @@ def publish(
         workspace.release()
 
 
-def _written(output: Output, kind: str, manifest_name: str) -> Iterator[Output]:
+def _written(
+    spark: SparkSession | None, output: Output, kind: str, manifest_name: str
+) -> Iterator[Output]:
     with recorded_timings() as timings:
         yield output
-    (output.folder / manifest_name).write_bytes(_manifest_text(output, kind, timings).encode())
+    manifest = _manifest(spark, output, kind, timings)
+    # First, so that whoever edits the manifest can delete the line and leave no stray comma.
+    sealed = {MANIFEST_CHECKSUM: manifest_checksum(manifest)} | manifest
+    text = json.dumps(sealed, indent=2, ensure_ascii=False)
+    (output.folder / manifest_name).write_bytes(f"{text}\n".encode())
 
 
 def _refuse_to_cover(target: StoragePath, inputs: list[StoragePath]) -> None:
@@ -124,7 +135,9 @@ def _check_replaceable(target: StoragePath, overwrite: bool) -> None:
 
 
 def _added_by_others(folder: StoragePath, manifest: Manifest) -> list[str]:
-    ours = {*manifest.get("files", ()), *manifest.get("parts", ()), MANIFEST, PENDING_MANIFEST}
+    lists = [manifest.get(key) for key in ("files", "parts")]
+    ours = {str(name) for names in lists if isinstance(names, dict | list) for name in names}
+    ours |= {MANIFEST, PENDING_MANIFEST}
     names = [*(entry.path.name for entry in folder.entries()), *folder.files()]
     return [name for name in names if name not in ours and not _is_system_file(name)]
 
@@ -133,7 +146,9 @@ def _is_system_file(name: str) -> bool:
     return name.endswith((".DS_Store", "Thumbs.db", ".crc"))
 
 
-def _manifest_text(output: Output, kind: str, timings: dict[str, float]) -> str:
+def _manifest(
+    spark: SparkSession | None, output: Output, kind: str, timings: dict[str, float]
+) -> Manifest:
     now = datetime.now(UTC)
     if not output.keeps_times:
         now, timings = now.replace(hour=0, minute=0, second=0), {}
@@ -144,14 +159,17 @@ def _manifest_text(output: Output, kind: str, timings: dict[str, float]) -> str:
         "kind": kind,
         "created": now.isoformat(timespec="seconds"),
     }
-    facts = {key: value for key, value in output.manifest.items() if key not in header}
-    contents = {
+    # Facts that came from an input's manifest bring that one's header and checksums along.
+    stale = {*header, CHECKSUMS, MANIFEST_CHECKSUM}
+    facts = {key: value for key, value in output.manifest.items() if key not in stale}
+    contents: Manifest = {
         "stage_seconds": timings,
         "parts": [entry.path.name for entry in output.folder.entries()],
         "files": file_sizes(output.folder),
     }
-    text = json.dumps(_for_readers(header | facts | contents), indent=2, ensure_ascii=False)
-    return f"{text}\n"
+    if kind in _KINDS_WITH_CHECKSUMS:
+        contents[CHECKSUMS] = checksums_of_parts(spark, output.folder, listed_parts(contents))
+    return _for_readers(header | facts | contents)
 
 
 def _for_readers(value: Any) -> Any:
