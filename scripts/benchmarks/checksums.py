@@ -45,7 +45,7 @@ def report(options: argparse.Namespace, work: Path) -> None:
     how, root = ["--engine", options.engine], str(work)
     if options.through_hadoop:
         link = f"spark.hadoop.fs.viewfs.mounttable.m.link./work={work.as_uri()}"
-        how, root = ["--engine", "spark", "--conf", link], "viewfs://m/work"
+        how, root = ["--engine", "spark", "--spark-conf", link], "viewfs://m/work"
     generate = ["generate", "--model", _MODEL, "--locations", work / "locations.csv"]
     generate += ["--agents", options.agents, "--start", "2024-01-01", "--duration", "744h"]
     seconds = defaultdict(list)

@@ -65,7 +65,9 @@ def all_of_model(folder):
 @pytest.mark.parametrize(("kind", "read"), [("dataset", all_of_dataset), ("model", all_of_model)])
 def test_a_flipped_bit_is_refused_by_its_files_name_or_changes_nothing(request, kind, read):
     folder, chance = request.getfixturevalue(kind), random.Random(0)
-    expected, unnoticed = read(folder), []
+    expected = read(folder)
+    unnoticed = []
+    refusals = []
     files = sorted(file for file in folder.rglob("*.*"))
     assert len(files) == 4
     for file in files:
@@ -76,10 +78,11 @@ def test_a_flipped_bit_is_refused_by_its_files_name_or_changes_nothing(request, 
                 if read(folder) != expected:
                     unnoticed.append((file.name, bit))
             except DataError as error:
-                assert str(folder if is_manifest else file) in str(error)
-                assert re.search("Copy it again|rerun what made it|Upgrade", str(error))
+                refusals.append((folder if is_manifest else file, str(error)))
             flip(file, bit)
     assert not unnoticed
+    for culprit, message in refusals:
+        assert re.match(f"{culprit}.*(Copy it again|rerun what made it|Upgrade)", message)
 
 
 def spoil(file):
