@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 from ditras_spark.base.logs import log
@@ -15,6 +16,8 @@ from ditras_spark.storage.workspace import abandon_all_outputs
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _LONGEST_WAIT_S = 10  # schedulers kill for good after about 30
 _LONGEST_LOCAL_WAIT_S = 1
+
+_owns_process = ContextVar("owns_process", default=False)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -55,13 +58,23 @@ def interruptible(context: Any) -> Iterator[None]:
 
 
 @contextmanager
+def owning_the_process() -> Iterator[None]:
+    """Allows `ended_if_slow_to_stop` to act, which would be wrong in a notebook or a test."""
+    token = _owns_process.set(True)
+    try:
+        yield
+    finally:
+        _owns_process.reset(token)
+
+
+@contextmanager
 def ended_if_slow_to_stop() -> Iterator[None]:
     """Cleans up and ends the process, if the block has not ended soon after a signal.
 
     Nothing can stop a thread, and while the main one is in a kernel it does not even run its signal
     handlers. So another thread learns of the signal, through Python's wake-up socket.
     """
-    if not _gets_signals():
+    if not (_gets_signals() and _owns_process.get()):
         yield
         return
     receiver, sender = socket.socketpair()

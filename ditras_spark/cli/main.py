@@ -10,7 +10,7 @@ from ditras_spark.base.logs import log, log_to_stderr, without_secrets
 from ditras_spark.base.version import PRODUCT, VERSION
 from ditras_spark.cli.failures import as_ditras_error
 from ditras_spark.cli.flags import overview
-from ditras_spark.cli.interrupts import report_interrupt
+from ditras_spark.cli.interrupts import owning_the_process, report_interrupt
 from ditras_spark.commands.catalogue import SUMMARIES
 from ditras_spark.config.settings import suggestion
 from ditras_spark.storage.workspace import final_names
@@ -18,15 +18,14 @@ from ditras_spark.storage.workspace import final_names
 
 def entry_point(arguments: Sequence[str] | None = None) -> None:
     """`main` for schedulers. Some drop what is returned, and some take any exit for a failure."""
-    if code := main(arguments, owns_process=True):
+    with owning_the_process():
+        code = main(arguments)
+    if code:
         raise SystemExit(code)
 
 
-def main(arguments: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
-    """Runs `ditras` with these arguments and returns its exit code.
-
-    With `owns_process`, a run that is slow to obey Ctrl-C or SIGTERM ends the process instead.
-    """
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs `ditras` with these arguments and returns its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     if not words or words[0] in ("-h", "--help", "help"):
         print(overview())
@@ -39,7 +38,7 @@ def main(arguments: Sequence[str] | None = None, *, owns_process: bool = False) 
         as_json="--log-format json" in " ".join(words).replace("=", " "), level=logging.INFO
     )
     try:
-        _run(words[0], words[1:], owns_process)
+        _run(words[0], words[1:])
     except KeyboardInterrupt as interrupt:
         return report_interrupt(interrupt)
     except Exception as cause:
@@ -52,7 +51,7 @@ def main(arguments: Sequence[str] | None = None, *, owns_process: bool = False) 
     return 0
 
 
-def _run(name: str, arguments: Sequence[str], owns_process: bool) -> None:
+def _run(name: str, arguments: Sequence[str]) -> None:
     if name not in SUMMARIES:
         raise ConfigError(
             f"Unknown command {name!r}.{suggestion(name, SUMMARIES)} See `ditras --help`."
@@ -66,7 +65,7 @@ def _run(name: str, arguments: Sequence[str], owns_process: bool) -> None:
     runtime = invocation.runtime
     as_json = runtime.log_format == "json"
     log_to_stderr(as_json=as_json, level=runtime.log_level)
-    with running_engine(invocation, owns_process=owns_process) as engine:
+    with running_engine(invocation) as engine:
         lines = invocation.command.run(engine, invocation.settings)
     # The last line, which scripts may read, stays the one that names the output.
     lines.insert(

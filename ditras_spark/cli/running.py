@@ -14,10 +14,9 @@ from ditras_spark.engines.local import LocalEngine
 
 
 @contextmanager
-def running_engine(invocation: Invocation, *, owns_process: bool) -> Iterator[Engine]:
-    """Only with `owns_process` may a signal end the process from under the local engine."""
+def running_engine(invocation: Invocation) -> Iterator[Engine]:
     if runs_locally(invocation):
-        with ended_if_slow_to_stop() if owns_process else nullcontext(), interruptible(None):
+        with ended_if_slow_to_stop(), interruptible(None):
             yield LocalEngine()
         return
     # Imported here so that the local engine does not wait for Spark's modules.
