@@ -9,6 +9,7 @@ from ditras_spark.cli.invocation import Invocation
 from ditras_spark.reading.files import catalog_table
 from ditras_spark.storage.datasets import GROUPED
 from ditras_spark.storage.manifest import MANIFEST, own_manifest
+from ditras_spark.storage.manifest_keys import first_wrong_key
 from ditras_spark.storage.paths import needs_spark, running_session, storage_path
 
 # Any of these may give Spark a cluster or another default file system.
@@ -54,6 +55,8 @@ def _is_spark_configured() -> bool:
 def _is_large(dataset: str) -> bool:
     folder = storage_path(None, dataset)
     manifest = (own_manifest(folder / MANIFEST) if folder.is_dir() else None) or {}
+    if first_wrong_key(manifest) or manifest["kind"] != "dataset":  # reading it will say so
+        return False
     counts = manifest.get("counts", {})
     is_scattered = not manifest.get(GROUPED) and counts.get("stays", 0) > _MOST_UNGROUPED_STAYS
     return is_scattered or counts.get("users", 0) > _MOST_USERS

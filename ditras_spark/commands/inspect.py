@@ -17,7 +17,7 @@ from ditras_spark.storage.paths import StoragePath, storage_path
 
 _BOOKKEEPING = {
     *("product", "product_version", "format_version", "kind", "created"),
-    *("counts", "settings", "stage_seconds", "parts", "files"),
+    *("counts", "settings", "stage_seconds", "parts", "files", "manifest_checksum"),
 }
 
 

@@ -10,7 +10,6 @@ from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.keywords import LocationKeywords
@@ -26,11 +25,11 @@ from ditras_spark.reading.location_tables import RawLocations, checked_locations
 from ditras_spark.reading.options import LocationFileOptions, LocationOptions
 from ditras_spark.reading.partitions import Days
 from ditras_spark.reading.shapes import Shapes, declared_crs, geoparquet_features, read_features
-from ditras_spark.reading.small_tables import columnar_table, field_ids, flat_pandas, text_table
+from ditras_spark.reading.small_tables import columnar_table, flat_pandas, text_table
 from ditras_spark.reading.sources import open_source
 from ditras_spark.reading.spreadsheets import sheet_text
 from ditras_spark.storage.locations import provenance_of_files
-from ditras_spark.storage.manifest import MANIFEST, own_manifest, read_manifest
+from ditras_spark.storage.manifest import is_output, read_manifest
 from ditras_spark.storage.paths import StoragePath, needs_spark, storage_path
 
 if TYPE_CHECKING:
@@ -109,22 +108,10 @@ def read_raw_locations(
 
 def _table_at(spark: SparkSession | None, location: str) -> str:
     folder = storage_path(spark, location)
-    if folder.is_dir() and own_manifest(folder / MANIFEST):  # a dataset or a model
+    if is_output(folder):  # a dataset or a model
         read_manifest(folder)
         return (folder / "locations").uri
     return location
-
-
-def _as_current(table: pa.Table, path: StoragePath, origin: Source) -> pa.Table:
-    """With the columns that a lake table's log says that it has."""
-    ids = field_ids(table.schema)
-    names = [origin.current_name(name, ids.get(name)) for name in table.column_names]
-    table = table.select([position for position, name in enumerate(names) if name])
-    table = table.rename_columns(list(filter(None, names)))
-    for name, value in origin.values.get(path.uri, {}).items():
-        if name not in table.column_names:
-            table = table.append_column(name, pa.array([value] * len(table), pa.string()))
-    return table
 
 
 def _read_file(path: StoragePath, origin: Source, options: LocationFileOptions) -> RawLocations:
@@ -135,7 +122,7 @@ def _read_file(path: StoragePath, origin: Source, options: LocationFileOptions) 
         crs = declared_crs(arrow.schema.metadata)
         provenance = from_parquet_metadata(arrow.schema.metadata)
         arrow, points = geoparquet_features(arrow, crs, source) if crs else (arrow, None)
-        rows = flat_pandas(_as_current(arrow, path, origin))
+        rows = flat_pandas(origin.as_current(arrow, path))
         return RawLocations(rows, source, points, provenance=provenance)
     if kind == "gpx":
         raise DataError(f"{path} is GPX, which holds records. Give locations as a table or a map.")

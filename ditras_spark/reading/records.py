@@ -20,6 +20,7 @@ from ditras_spark.reading.failures import read_failures_explained
 from ditras_spark.reading.files import catalog_table
 from ditras_spark.reading.formats import format_of, read_start
 from ditras_spark.reading.gpx_records import GpxFile, read_gpx_files
+from ditras_spark.reading.lakes.logged_values import with_logged_values
 from ditras_spark.reading.lakes.tables import Source
 from ditras_spark.reading.layout import Layout
 from ditras_spark.reading.options import FileOptions
@@ -70,9 +71,8 @@ def read_records(
         files = [_as_current(file, source) for file in _sniffed(paths, options)]
         frame = united(_frames(spark, files, location))
     held = [file.path for file in files]
-    logged = [source.values.get(path.uri, {}) for path in held]
-    keys = {key: None for row in logged for key in row if key not in frame.columns}
-    values: dict[str, Sequence[str | None]] = {k: [row.get(k) for row in logged] for k in keys}
+    frame = with_logged_values(frame, [f for f in files if isinstance(f, ColumnarFile)], source)
+    values = {}
     if options.user_from_path:
         values[USER_IN_PATH] = users_by_pattern(held, options.user_from_path)
     elif isinstance(files[0], GpxFile):

@@ -18,13 +18,14 @@ from ditras_spark.reading.files import catalog_table
 from ditras_spark.reading.formats import format_of, read_whole
 from ditras_spark.reading.ids import NULL_WORDS, check_digits, plain_id
 from ditras_spark.reading.json_rows import is_json
+from ditras_spark.reading.lakes.tables import Source
 from ditras_spark.reading.layout import detect_layout
 from ditras_spark.reading.limits import MOST_LINE_BYTES, MOST_LOCATIONS, MOST_TIES
 from ditras_spark.reading.partitions import Days
 from ditras_spark.reading.small_tables import columnar_table, flat_pandas, text_table
 from ditras_spark.reading.sources import open_source
 from ditras_spark.reading.spreadsheets import sheet_text
-from ditras_spark.storage.manifest import MANIFEST, own_manifest
+from ditras_spark.storage.manifest import check_parts, is_output, read_manifest
 from ditras_spark.storage.paths import StoragePath, storage_path
 
 if TYPE_CHECKING:
@@ -50,11 +51,13 @@ def read_ties(spark: SparkSession | None, given: TieSource) -> Ties:
 
         return _ties_of([_in_memory(open_table(spark, name), location)], location)
     folder = storage_path(spark, location)
-    is_dataset = folder.is_dir() and own_manifest(folder / MANIFEST)
+    is_dataset = is_output(folder)
+    if is_dataset:
+        check_parts(spark, folder, read_manifest(folder), ["ties"])
     source = open_source(spark, (folder / "ties").uri if is_dataset else location, Days())
     if source.frame is not None:
         return _ties_of([_in_memory(source.frame, location)], location)
-    return _ties_of([_read_file(file) for file in source.files], location)
+    return _ties_of([_read_file(file, source) for file in source.files], location)
 
 
 def _in_memory(table: pd.DataFrame | DataFrame, source: str) -> pd.DataFrame:
@@ -65,11 +68,12 @@ def _in_memory(table: pd.DataFrame | DataFrame, source: str) -> pd.DataFrame:
     return _id_columns(table, source)
 
 
-def _read_file(path: StoragePath) -> pd.DataFrame:
+def _read_file(path: StoragePath, origin: Source) -> pd.DataFrame:
     content, source = read_whole(path), str(path)
     kind = format_of(path, content)
     if kind in ("parquet", "orc"):
-        return _id_columns(flat_pandas(columnar_table(content, kind, source)), source)
+        stored = columnar_table(content, kind, source)
+        return _id_columns(flat_pandas(origin.as_current(stored, path)), source)
     if kind not in ("text", "spreadsheet"):
         raise DataError(f"{path} is no table of ties. Give CSV or Parquet with two columns of ids.")
     text = text_of(content, source) if kind == "text" else sheet_text(content, None, source)

@@ -81,10 +81,8 @@ def provenance_of_files(files: Iterable[StoragePath], columns: Iterable[str]) ->
         output = enclosing_output(file)
         if output is None:
             continue
-        if (output.folder / PART).holds(file) and output.manifest.get("kind") in (
-            "dataset",
-            "model",
-        ):
+        has_territory = output.manifest.get("kind") in ("dataset", "model")
+        if has_territory and (output.folder / PART).holds(file):
             stored = read_stored_locations(output.folder, read_manifest(output.folder))
             found.append(provenance.carried(stored))
         else:  # such as the stays, which list the places that were visited

@@ -110,7 +110,7 @@ def test_a_run_keeps_the_shareable_apart_and_each_command_says_what_it_does(
         *("product", "product_version", "format_version", "kind", "created", "settings"),
         *("privacy", "slot_minutes", "period", "counts", "classes", "calibration"),
         *("location_sources", "coverage"),
-        *("stage_seconds", "parts", "files"),
+        *("stage_seconds", "parts", "files", "checksums", "manifest_checksum"),
     }
     assert manifest_of(out / "shareable/synthetic")["privacy"]["epsilon"] == 0.5
     assert "Guarantee: differential privacy with ε = 0.5" in ditras("inspect", out).out

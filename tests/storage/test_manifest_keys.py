@@ -32,6 +32,8 @@ WRONG = {
         "checksums": [{}, 1],
         "least_users": [0, "10"],
         "relevance_source": ["guess"],
+        "location_sources": ["table", {"relevance": "census"}],
+        "coverage": ["Mon", ["Mon 00-25"]],
     },
     "calibrated-model": {
         "calibration.rho": [-1, "0.6", float("nan")],
