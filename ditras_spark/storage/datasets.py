@@ -11,6 +11,7 @@ import pandas as pd
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.schemas import stay_columns
+from ditras_spark.storage.checksums import CHECKSUMS, MANIFEST_CHECKSUM
 from ditras_spark.storage.locations import read_stored_locations, write_locations
 from ditras_spark.storage.manifest import (
     LARGE_PARTS,
@@ -42,7 +43,12 @@ def read_dataset(spark: SparkSession, path: str | os.PathLike[str]) -> Dataset:
     stays = stored.select(columns)
     facts = manifest["slot_minutes"], manifest["synthetic"], manifest
     ties = read_table(spark, folder / "ties") if has_ties(manifest) else None
-    return Dataset(stays, locations, *facts, stays if manifest.get(GROUPED) else None, ties)
+    return Dataset(stays, locations, *facts, stays if is_surely_grouped(manifest) else None, ties)
+
+
+def is_surely_grouped(manifest: Manifest) -> bool:
+    """Without checksums, another tool may have rearranged the stays since the claim was made."""
+    return bool(manifest.get(GROUPED)) and manifest.keys() >= {CHECKSUMS, MANIFEST_CHECKSUM}
 
 
 def has_ties(manifest: Manifest) -> bool:
