@@ -34,6 +34,8 @@ def run(spark: SparkSession, settings: ExportSettings) -> list[str]:
             f"Simulate {counts['users']} nodes for {world['duration_s']} s in a world of "
             f"{width_m} x {height_m} m."
         )
+    if crs := output.manifest.get("crs"):
+        lines.append(f"Coordinates: {crs}")
     return [*lines, *(f"Export: {output.target / name}" for name in names)]
 
 

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import xml.etree.ElementTree as ElementTree
@@ -14,7 +15,9 @@ from ditras_spark.applications.flows.counting import flows
 from ditras_spark.base.frames import to_pandas
 from tests.builders import dataset_of
 from tests.routes.small_map import LOCATIONS, osm_text
+from tests.small_town import ROOT
 
+MANUAL = (ROOT / "docs/export.md").read_text()
 TRACES = ["AAABBA", "..BC.A", "A.A", "ABABAB"]
 ODD_ID = '<a "b">&\x01 '
 
@@ -41,16 +44,16 @@ def test_sumo_trips_are_in_order_and_within_their_slots(dataset, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("sumo"), reason="SUMO is not on the PATH")
-def test_sumo_drives_every_trip_to_its_end(dataset, tmp_path):
+def test_the_manuals_sumo_recipe_drives_every_trip_on_the_network(spark, tmp_path):
+    """X lies off the map, and I on an island."""
     (tmp_path / "city.osm").write_text(osm_text())
+    dataset = dataset_of(spark, ["ABAB", "AXAC", "AI"], locations=LOCATIONS)
     export(dataset, tmp_path / "for-sumo", format="sumo")
-    for line in (
-        "netconvert --osm-files city.osm --keep-edges.by-vclass passenger -o city.net.xml",
-        "sumo -n city.net.xml -r for-sumo/trips.xml --junction-taz --mapmatch.junctions "
-        "--tripinfo-output done.xml",
-    ):
+    recipe = re.search(r"^netconvert .*?(?=```)", MANUAL, re.M | re.S)[0]
+    for line in f"{recipe.strip()} --tripinfo-output done.xml".splitlines():
         subprocess.run([*line.split(), "--xml-validation", "never"], cwd=tmp_path, check=True)
-    assert len(ElementTree.parse(tmp_path / "done.xml").findall("tripinfo")) == 8
+    done = ElementTree.parse(tmp_path / "done.xml").findall("tripinfo")
+    assert sorted(trip.get("id") for trip in done) == ["0.1", "0.2", "0.3", "1.3"]
 
 
 def test_matsim_plans_alternate_activities_and_legs(dataset, tmp_path):
@@ -73,6 +76,9 @@ def test_matsim_plans_alternate_activities_and_legs(dataset, tmp_path):
     ]
     # Zone 31 has its edge at longitude 0, and there the equator's easting is 166,021.44 m.
     assert (home.get("x"), home.get("y")) == ("166021.44", "0.00")
+    settings = ElementTree.fromstring(re.search(r"```xml\n(.*?)```", MANUAL, re.S)[1])
+    scored = {one.get("value") for one in settings.findall(".//param[@name='activityType']")}
+    assert scored == {activity.get("type") for activity in population.iter("activity")}
 
 
 @pytest.mark.parametrize(

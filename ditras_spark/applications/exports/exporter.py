@@ -12,7 +12,7 @@ from ditras_spark.applications.exports import movement, tables, transport
 from ditras_spark.applications.exports.files import csv_id, in_files, write_csv, write_lines
 from ditras_spark.applications.exports.geoparquet import write_geoparquet
 from ditras_spark.applications.exports.omx import MATRICES, write_omx
-from ditras_spark.applications.exports.positions import in_a_world, in_degrees
+from ditras_spark.applications.exports.positions import in_a_world, in_degrees, in_metres
 from ditras_spark.applications.options import ExportOptions
 from ditras_spark.base.clock import EPOCH
 from ditras_spark.base.dataset import Dataset
@@ -86,7 +86,7 @@ def store_export(dataset: Dataset, options: ExportOptions, output: Output) -> li
 
 
 def _check_fit(dataset: Dataset, options: ExportOptions) -> None:
-    if options.crs is not None and dataset.axes == SPHERE:
+    if options.crs is not None and dataset.axes == SPHERE and options.format != "matsim":
         raise ConfigError("--crs is for a dataset in x and y; this one has lat and lon. Drop it.")
     if options.step is not None and dataset.slot_minutes % parse_minutes(options.step):
         slot = format_minutes(dataset.slot_minutes)
@@ -134,10 +134,13 @@ def _store_for_simulator(
 ) -> str:
     midnight_s = first_s // DAY_S * DAY_S
     output.manifest["time_zero"] = (EPOCH + timedelta(seconds=midnight_s)).isoformat()
-    is_sumo = options.format == "sumo"
-    make = transport.sumo_lines if is_sumo else transport.matsim_lines
-    lines = make(dataset, options.crs, midnight_s, options.seed)
-    return write_lines(lines, output.folder, "trips.xml" if is_sumo else "plans.xml")
+    if options.format == "sumo":
+        lines = transport.sumo_lines(dataset, options.crs, midnight_s, options.seed)
+        return write_lines(lines, output.folder, "trips.xml")
+    metres, crs = in_metres(dataset, options.crs)
+    output.manifest["crs"] = crs
+    lines = transport.matsim_lines(dataset, metres, crs, midnight_s, options.seed)
+    return write_lines(lines, output.folder, "plans.xml")
 
 
 def _store_matrices(dataset: Dataset, options: ExportOptions, folder: StoragePath) -> list[str]:

@@ -8,10 +8,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from ditras_spark.applications.exports import projections
+from ditras_spark.applications.exports.projections import DEGREES, MOST_STRETCH, Positions
 from ditras_spark.base.dataset import Dataset
-from ditras_spark.base.errors import ConfigError
+from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.frames import to_pandas, to_spark
-from ditras_spark.base.geometry import PLANE, SPHERE, axes_of
+from ditras_spark.base.geometry import PLANE, SPHERE, axes_of, points_of
+from ditras_spark.base.logs import log
 from ditras_spark.base.schemas import location_id_type
 
 # ns-2 refuses a destination on the edge of its world.
@@ -28,44 +31,26 @@ def in_degrees(dataset: Dataset, crs: str | None) -> pd.DataFrame:
             "This format needs latitude and longitude, but the dataset has x and y. Give their "
             "--crs, such as EPSG:32632, or use --format slots, ditras or geoparquet."
         )
-    lon, lat = _transformed(locations["x"], locations["y"], crs, "EPSG:4326")
-    if not (np.isfinite(lon) & np.isfinite(lat)).all():
-        raise ConfigError(f"Some of the dataset's x and y lie outside {crs}. Check --crs.")
+    metres = projections.positions_of(locations)
+    _check_inside(locations, crs, DEGREES)
+    lon, lat = projections.transformed(metres, crs, DEGREES)
     return pd.DataFrame({"location_id": locations["location_id"], "lat": lat, "lon": lon})
 
 
 def in_a_world(dataset: Dataset) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The visited locations in positive metres, and what leads back from there."""
-    visited = to_pandas(dataset.stays.select("location_id").distinct())["location_id"]
-    locations = dataset.locations[dataset.locations["location_id"].isin(visited)]
-    projection = None if dataset.axes == PLANE else _local_projection(locations)
-    if projection is None:
-        metres = locations[list(PLANE)].to_numpy().T
-    else:
-        metres = _transformed(locations["lon"], locations["lat"], "EPSG:4326", projection)
+    locations = dataset.locations[_is_visited(dataset)]
+    positions = projections.positions_of(locations)
+    projection = None if dataset.axes == PLANE else projections.equidistant(positions)
+    if projection is not None:
+        _warn_if_stretched(positions, projection, "Export one region at a time.")
+        positions = projections.transformed(positions, DEGREES, projection)
+    metres = np.array(positions)
     corner = np.floor(metres.min(axis=1)) - WORLD_MARGIN_M
     x, y = (metres - corner[:, None]).round(2)
     size = [int(np.ceil(axis.max() + WORLD_MARGIN_M)) for axis in (x, y)]
     world = {"size_m": size, "corner_m": corner.tolist(), "projection": projection}
     return pd.DataFrame({"location_id": locations["location_id"], "x": x, "y": y}), world
-
-
-def _middle_lon(locations: pd.DataFrame) -> float:
-    """On either side of the date line."""
-    return np.degrees(np.angle(np.exp(1j * np.radians(locations["lon"].to_numpy())).sum()))
-
-
-def _local_projection(locations: pd.DataFrame) -> str:
-    """Equidistant from the middle of the locations."""
-    lon = _middle_lon(locations)
-    return f"+proj=aeqd +lat_0={locations['lat'].mean():.4f} +lon_0={lon:.4f} +datum=WGS84"
-
-
-def _transformed(east: pd.Series, north: pd.Series, source: str, target: str) -> np.ndarray:
-    from pyproj import Transformer
-
-    transformer = Transformer.from_crs(source, target, always_xy=True)
-    return np.array(transformer.transform(east.tolist(), north.tolist()))
 
 
 def placed(stays: DataFrame, positions: pd.DataFrame) -> DataFrame:
@@ -76,14 +61,57 @@ def placed(stays: DataFrame, positions: pd.DataFrame) -> DataFrame:
     return stays.drop(*PLANE, *SPHERE).join(F.broadcast(table), "location_id", "inner")
 
 
-def in_metres(dataset: Dataset, crs: str | None) -> tuple[np.ndarray, str | None]:
-    """A row of x and one of y, with the code of their system: for degrees, their zone of UTM."""
-    from pyproj import CRS
+def in_metres(dataset: Dataset, crs: str | None) -> tuple[Positions, str | None]:
+    """Per location, and their system if it is known. Degrees are projected to `crs`, if given.
 
-    locations = dataset.locations
-    if dataset.axes == PLANE:
-        code = crs and CRS.from_user_input(crs).to_authority()
-        return locations[list(PLANE)].to_numpy().T, ":".join(code) if code else None
-    zone = int((_middle_lon(locations) + 180) // 6) % 60 + 1
-    utm = f"EPSG:{(32600 if locations['lat'].mean() >= 0 else 32700) + zone}"
-    return _transformed(locations["lon"], locations["lat"], "EPSG:4326", utm), utm
+    Only the visited locations choose the system, and are sure to lie in it.
+    """
+    positions = projections.positions_of(dataset.locations)
+    if dataset.axes == SPHERE:
+        visited = dataset.locations[_is_visited(dataset)]
+        if crs is None:
+            crs = _fitting_crs(visited)
+        else:
+            _check_inside(visited, DEGREES, crs)
+            _warn_if_stretched(projections.positions_of(visited), crs, "Check --crs.")
+        positions = projections.transformed(positions, DEGREES, crs)
+    return positions, crs and projections.code_or_wkt(crs)
+
+
+def _is_visited(dataset: Dataset) -> pd.Series:
+    visited = to_pandas(dataset.stays.select("location_id").distinct())["location_id"]
+    return dataset.locations["location_id"].isin(visited)
+
+
+def _fitting_crs(locations: pd.DataFrame) -> str:
+    degrees = projections.positions_of(locations)
+    equidistant = projections.equidistant(degrees)
+    if projections.stretch(degrees, equidistant) <= MOST_STRETCH:
+        return projections.fitting_utm(degrees) or equidistant
+    points = points_of(locations)
+    furthest = np.linalg.norm(points - np.median(points, axis=0), axis=1).argmax()
+    raise DataError(
+        "The visited locations lie too far apart for one plane in metres: distances would be off "
+        f"by more than {MOST_STRETCH:.0%}. The furthest out is {_named(locations, furthest)}. "
+        "Export one region at a time, or give the --crs of your network."
+    )
+
+
+def _check_inside(locations: pd.DataFrame, source: str, target: str) -> None:
+    outside = projections.lie_outside(projections.positions_of(locations), source, target)
+    if outside.any():
+        raise ConfigError(
+            f"{outside.sum():,} of the dataset's locations lie outside "
+            f"{target if source == DEGREES else source}, such as "
+            f"{_named(locations, outside.argmax())}. Check --crs."
+        )
+
+
+def _warn_if_stretched(degrees: Positions, crs: str, cure: str) -> None:
+    if (stretch := projections.stretch(degrees, crs)) > MOST_STRETCH:
+        log.warning(f"In {crs}, distances at some locations are off by {stretch:.0%}. {cure}")
+
+
+def _named(locations: pd.DataFrame, row: np.intp) -> str:
+    place = (f"{axis} {locations[axis].iloc[row]:.3f}" for axis in axes_of(locations.columns))
+    return f"{str(locations['location_id'].iloc[row])!r} at {', '.join(place)}"

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
-from xml.sax.saxutils import quoteattr
+from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ditras_spark.applications.exports.positions import in_degrees, in_metres
+from ditras_spark.applications.exports.positions import in_degrees
+from ditras_spark.applications.exports.projections import Positions
 from ditras_spark.applications.trips import departure_shares
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.geometry import PLANE
@@ -53,10 +54,12 @@ def sumo_lines(dataset: Dataset, crs: str | None, midnight_s: int, seed: int) ->
     return _document(dataset, lines, f"{_DECLARATION}\n<routes>", "</routes>")
 
 
-def matsim_lines(dataset: Dataset, crs: str | None, midnight_s: int, seed: int) -> DataFrame:
+def matsim_lines(
+    dataset: Dataset, metres: Positions, crs: str | None, midnight_s: int, seed: int
+) -> DataFrame:
     """One plan a user. A move that was not seen is a `ride`, which MATSim keeps off the roads."""
-    metres, crs = in_metres(dataset, crs)
-    ends, slot_s = [f'x="{x:.2f}" y="{y:.2f}"' for x, y in metres.T], dataset.clock.slot_seconds
+    ends = [f'x="{x:.2f}" y="{y:.2f}"' for x, y in zip(*metres, strict=True)]
+    slot_s = dataset.clock.slot_seconds
 
     def lines(batch: UserBatch) -> Iterator[dict[str, Any]]:
         stays, homes = batch.stays, places_of(batch.stays).homes
@@ -81,8 +84,8 @@ def matsim_lines(dataset: Dataset, crs: str | None, midnight_s: int, seed: int) 
 
     header = [_DECLARATION, _MATSIM_TYPE, "<population>"]
     if crs is not None:
-        attribute = f'<attribute name="coordinateReferenceSystem" class="java.lang.String">{crs}'
-        header.append(f"  <attributes>{attribute}</attribute></attributes>")
+        attribute = '<attribute name="coordinateReferenceSystem" class="java.lang.String">'
+        header.append(f"  <attributes>{attribute}{escape(crs)}</attribute></attributes>")
     return _document(dataset, lines, "\n".join(header), "</population>")
 
 
