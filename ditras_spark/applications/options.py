@@ -98,7 +98,7 @@ _ProjectedCrs = Annotated[str, AfterValidator(_projected_crs)]
 
 class RouteOptions(Settings):
     close: Annotated[list[str], BeforeValidator(_as_texts)] = Field(
-        [], description="close this road, by its name or its OpenStreetMap way id; may be repeated"
+        [], description="close this road, by its name, ref or OpenStreetMap way id; may be repeated"
     )
     before: PathText | None = Field(None, description="an earlier output, to show what changed")
     max_distance: Distance = Field(
@@ -120,7 +120,7 @@ class ExportOptions(Settings):
         None, ge=1, le=100_000, description="split a CSV by user into this many files (default: 1)"
     )
     crs: _ProjectedCrs | None = Field(
-        None, description="of a dataset in x and y, such as EPSG:32632"
+        None, description="of a dataset in x and y, such as EPSG:32632; matsim: also to project to"
     )
     timezone: Zone | None = Field(
         None, description="trackintel: the zone of the dataset's times, to write true instants"

@@ -26,7 +26,12 @@ def run(spark: SparkSession, settings: RouteSettings) -> list[str]:
         store_routes(read_dataset(spark, settings.dataset), settings.roads, settings, output)
     facts = output.manifest
     driven = "{distance_km:,.1f} km in {travel_hours:,.1f} hours"
+    unusable = sum(facts["map"]["unusable_restrictions"].values())
     lines = [
+        "Obeyed: barriers {barriers:,}, turn restrictions {turn_restrictions:,}, closed ways "
+        "{closed_ways:,}".format(**facts["map"]),
+        "Not used: conditional rules {conditional:,}, turn restrictions {unusable:,}, tags not "
+        "understood {not_understood:,}".format(unusable=unusable, **facts["map"]),
         "Trips: {trips:,} = {routed:,} routed + {off_the_map:,} off the map + {no_path:,} with no "
         "path".format(**facts["counts"]),
         f"Driven: {driven.format(**facts)}, on the paths of {facts['counts']['pairs']:,} pairs",

@@ -22,7 +22,7 @@ import shapely
 import ditras_spark as ditras
 from ditras_spark.applications.routes.network import network_of
 from ditras_spark.applications.routes.osm import read_ways
-from ditras_spark.applications.routes.tags import DEFAULT_SPEEDS_KMH
+from ditras_spark.applications.routes.speeds import DEFAULT_SPEEDS_KMH
 from ditras_spark.base.schemas import TRANSITIONS
 from ditras_spark.base.session import start_spark
 from ditras_spark.storage.paths import storage_path
@@ -91,13 +91,9 @@ def against_sumo(spark, extract: Path, work: Path) -> None:
     dataset = trips_on(spark, junctions(extract), 500, 4, work / "trips")
     ditras.route(dataset, extract, work / "routes", overwrite=True)
     ours = pd.read_parquet(work / "routes/routes").drop_duplicates(["origin_id", "destination_id"])
-    for name, kinds in (
-        ("city.osm", osmium.osm.ALL),
-        ("plain.osm", osmium.osm.NODE | osmium.osm.WAY),
-    ):
-        with osmium.SimpleWriter(str(work / name), overwrite=True) as writer:
-            for item in osmium.FileProcessor(str(extract), kinds):
-                writer.add(item)
+    with osmium.SimpleWriter(str(work / "city.osm"), overwrite=True) as writer:
+        for item in osmium.FileProcessor(str(extract)):
+            writer.add(item)
     (work / "types.xml").write_text(f"<types>{_TYPES}</types>")
     cars = "--keep-edges.by-vclass passenger"
     cases = {
@@ -108,10 +104,6 @@ def against_sumo(spark, extract: Path, work: Path) -> None:
         ),
         "and our classes and speeds": (
             f"--osm-files city.osm {cars} --no-internal-links --type-files types.xml",
-            "--weights.minor-penalty 0",
-        ),
-        "and no turn restrictions": (
-            f"--osm-files plain.osm {cars} --no-internal-links --type-files types.xml",
             "--weights.minor-penalty 0",
         ),
     }
@@ -129,13 +121,9 @@ def against_sumo(spark, extract: Path, work: Path) -> None:
             *near,
         )
     ditras.export(dataset, work / "for-sumo", format="sumo", overwrite=True)
-    matching = "--junction-taz --mapmatch.junctions --ignore-route-errors --no-step-log"
-    print(
-        run(
-            f"sumo -n 0.net.xml -r for-sumo/trips.xml {matching} --duration-log.statistics",
-            work,
-        )
-    )
+    matching = "--junction-taz --mapmatch.junctions --mapmatch.distance 1000 --ignore-errors"
+    run(f"duarouter -n 0.net.xml -r for-sumo/trips.xml {matching} -o city.rou.xml", work)
+    print(run("sumo -n 0.net.xml -r city.rou.xml --no-step-log --duration-log.statistics", work))
 
 
 def speed(spark, extract: Path, work: Path) -> None:

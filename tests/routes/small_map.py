@@ -26,17 +26,35 @@ LOCATIONS = pd.DataFrame(
 )
 
 
-def osm_text(nodes=NODES, ways=WAYS, sign=1, ways_first=False):
+def osm_text(nodes=NODES, ways=WAYS, sign=1, ways_first=False, node_tags=None, relations=()):
+    """A relation is its tags and its members, such as `"from w10, via n2, to w11"`."""
     points = [
-        f'<node id="{sign * n}" lon="{x / 1000:.7f}" lat="{y / 1000:.7f}"/>'
+        f'<node id="{sign * n}" lon="{x / 1000:.7f}" lat="{y / 1000:.7f}">'
+        + _tags((node_tags or {}).get(n, {}))
+        + "</node>"
         for n, (x, y) in nodes.items()
     ]
     lines = [
         f'<way id="{way}">'
         + "".join(f'<nd ref="{sign * n}"/>' for n in refs)
-        + "".join(f'<tag k="{key}" v="{value}"/>' for key, value in tags.items())
-        + "</way>"
+        + f"{_tags(tags)}</way>"
         for way, (refs, tags) in ways.items()
     ]
-    body = "\n".join(lines + points if ways_first else points + lines)
+    rules = [
+        f'<relation id="{number}">{_members(members)}{_tags(tags)}</relation>'
+        for number, (tags, members) in enumerate(relations, 1)
+    ]
+    body = "\n".join((lines + points if ways_first else points + lines) + rules)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n<osm version="0.6">\n{body}\n</osm>'
+
+
+def _tags(tags):
+    return "".join(f'<tag k="{key}" v="{value}"/>' for key, value in tags.items())
+
+
+def _members(members):
+    kinds = {"n": "node", "w": "way"}
+    return "".join(
+        f'<member type="{kinds[ref[0]]}" ref="{ref[1:]}" role="{role}"/>'
+        for role, ref in map(str.split, members.split(","))
+    )

@@ -6,18 +6,11 @@ import pyarrow as pa
 import pytest
 import shapely
 
-from ditras_spark.applications.routes.network import closed_roads, network_of
-from ditras_spark.applications.routes.osm import read_ways
+from ditras_spark.applications.routes.network import closed_roads
 from ditras_spark.applications.routes.paths import router_of
-from ditras_spark.applications.routes.tags import speeds_kmh
 from ditras_spark.base.errors import ConfigError, DataError
-from ditras_spark.storage.paths import storage_path
-from tests.routes.small_map import LOCATIONS, NODES, PLACES, UNIT_M, WAYS, osm_text
-
-
-def network_in(tmp_path, content, places=LOCATIONS):
-    (tmp_path / "map").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return network_of(read_ways(storage_path(None, tmp_path / "map")), places, 1000, "map")
+from tests.routes.driving import network_in
+from tests.routes.small_map import NODES, PLACES, UNIT_M, WAYS, osm_text
 
 
 def path(network, trip, close=()):
@@ -78,24 +71,6 @@ def test_a_location_does_not_join_a_one_way_stub(tmp_path):
     ways = WAYS | {16: ([2, 9], {"highway": "service", "oneway": "yes"})}
     network = network_in(tmp_path, osm_text(NODES | {9: (4, -0.3)}, ways))
     assert path(network, "DA")["distance_m"] == pytest.approx(4 * UNIT_M)
-
-
-@pytest.mark.parametrize(
-    ("tags", "speeds"),
-    [
-        ({"maxspeed": "25 mph"}, (40.2336, 40.2336)),
-        ({"maxspeed": "DE:urban", "oneway": "-1"}, (0, 30)),
-        ({"maxspeed": "50;70", "maxspeed:backward": "20"}, (50, 20)),
-        ({"junction": "roundabout", "maxspeed": "0"}, (30, 0)),
-        ({"highway": "motorway", "maxspeed": "none"}, (110, 0)),
-        ({"highway": "motorway", "oneway": "no"}, (110, 110)),
-        ({"access": "no", "motorcar": "yes"}, (30, 30)),
-        ({"motor_vehicle": "private"}, (0, 0)),
-        ({"highway": "cycleway"}, (0, 0)),
-    ],
-)
-def test_tags(tags, speeds):
-    assert speeds_kmh({"highway": "residential"} | tags) == pytest.approx(speeds)
 
 
 @pytest.mark.parametrize(

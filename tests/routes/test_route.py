@@ -10,7 +10,7 @@ from ditras_spark.applications.routes.output import route
 from ditras_spark.base.errors import DataError
 from ditras_spark.storage.datasets import write_dataset
 from tests.builders import MONDAY, dataset_of
-from tests.routes.small_map import LOCATIONS, UNIT_M, osm_text
+from tests.routes.small_map import LOCATIONS, UNIT_M, WAYS, osm_text
 from tests.small_town import ROOT, manifest_of
 
 TRACES = ["ABA"] * 30 + ["AXA", "AI", "CD.A"]
@@ -67,6 +67,36 @@ def test_the_manuals_closed_road(ditras, spark, tmp_path, monkeypatch):
     assert "&lt;b&gt;Link West" in page
     assert "<script" not in page
     assert "http" not in page.replace("http-equiv", "")
+
+
+def test_the_user_is_told_what_of_the_map_was_not_used(ditras, spark, tmp_path):
+    odd = {"highway": "tertiary", "maxspeed": "fast", "oneway": "maybe", "ref": "A1", "name": "N"}
+    ways = WAYS | {12: ([1, 4], odd), 13: ([3, 6], odd | {"oneway:conditional": "yes @ (Su)"})}
+    turns = [
+        ({"type": "restriction", "restriction": "no_right_turn"}, members)
+        for members in ("from w12, via n4, to w11", "from w12, via n4, to w99", "from w12")
+    ]
+    text = osm_text(ways=ways, node_tags={5: {"barrier": "moat"}}, relations=turns)
+    (tmp_path / "map.osm").write_text(text)
+    places = LOCATIONS.assign(lon=LOCATIONS.lon.replace(0.004, 0.007))
+    write_dataset(dataset_of(spark, ["AC"], locations=places), tmp_path / "agents")
+    inputs = "--dataset", tmp_path / "agents", "--roads", tmp_path / "map.osm"
+    run = ditras("route", *inputs, "--close", "a 1", "--out", tmp_path / "out")
+
+    assert "'maxspeed=fast' (2), 'oneway=maybe' (2), 'barrier=moat' (1)" in run.err
+    assert "1 with a way that is missing or not for cars; 1 with no from" in run.err
+    assert "barriers 1, turn restrictions 1, closed ways 2" in run.out
+    assert "conditional rules 1, turn restrictions 2, tags not understood 5" in run.out
+    found = manifest_of(tmp_path / "out")["map"]
+    assert found["unusable_relation_ids"] == {"not_on_roads": [2], "incomplete": [3]}
+    roads = pd.read_parquet(tmp_path / "out/roads.parquet")
+    assert list(roads) == [
+        *("road_id", "way_id", "name", "highway", "from_node", "to_node", "length_m"),
+        *("speed_kmh", "closed", "trips", "geometry"),
+    ]
+    driven = roads[roads.trips > 0]
+    assert driven.to_node.tolist() == [0]
+    assert driven.length_m.sum() == pytest.approx(7 * UNIT_M)
 
 
 @pytest.mark.slow

@@ -16,7 +16,15 @@ from pyspark.sql import functions as F
 from ditras_spark.applications.exports.geoparquet import geo_metadata
 from ditras_spark.applications.exports.positions import in_degrees
 from ditras_spark.applications.options import RouteOptions
-from ditras_spark.applications.routes.network import OFF_THE_MAP, Network, closed_roads, network_of
+from ditras_spark.applications.routes.findings import findings_of, warn_of
+from ditras_spark.applications.routes.network import (
+    INNER_COLUMNS,
+    NO_NODE,
+    OFF_THE_MAP,
+    Network,
+    closed_roads,
+    network_of,
+)
 from ditras_spark.applications.routes.osm import read_ways
 from ditras_spark.applications.routes.page import render_map
 from ditras_spark.applications.routes.paths import router_of
@@ -61,9 +69,11 @@ def route(
 def store_routes(dataset: Dataset, extract: str, options: RouteOptions, output: Output) -> None:
     spark = dataset.stays.sparkSession
     with stage("Reading the roads"):
-        network = _network(dataset, extract, options)
+        network, findings = _network(dataset, extract, options)
     roads = network.roads.assign(closed=closed_roads(network.roads, options.close, extract))
     output.manifest |= {"synthetic": dataset.synthetic, "network": _fingerprint(roads)}
+    output.manifest["map"] = findings | {"closed_ways": roads["way_id"][roads["closed"]].nunique()}
+    warn_of(findings, extract)
     before = _earlier_run(spark, options.before, output.manifest) if options.before else None
     with ExitStack() as held:
         with stage("Finding paths"):
@@ -80,14 +90,15 @@ def store_routes(dataset: Dataset, extract: str, options: RouteOptions, output: 
             loads = held.enter_context(kept(trips.loads()))
             write_table(loads, output.folder / "loads")
             by_hour = _by_hour_of_day(loads, len(roads))
-    roads = roads.drop(columns=["tail", "head"]).assign(trips=by_hour.sum(axis=1))
+    roads = roads.assign(trips=by_hour.sum(axis=1))
     if before:
         output.manifest["before"], earlier = before
         roads = roads.assign(trips_before=earlier, trips_change=roads["trips"] - earlier)
     _warn_of_unrouted(output.manifest["counts"], output)
     with stage("Drawing the map"):
         lines = network.shapes.lines(*[np.arange(len(roads))] * 2)
-        table = roads.assign(geometry=shapely.to_wkb(lines)).reset_index(names="road_id")
+        table = roads.drop(columns=INNER_COLUMNS).assign(geometry=shapely.to_wkb(lines))
+        table = table.reset_index(names="road_id")
         metadata = geo_metadata("LineString", SPHERE, None)
         write_file(
             pa.Table.from_pandas(table).replace_schema_metadata(metadata), output.folder / ROADS
@@ -96,7 +107,9 @@ def store_routes(dataset: Dataset, extract: str, options: RouteOptions, output: 
         (output.folder / MAP).write_bytes(page.encode(errors="replace"))
 
 
-def _network(dataset: Dataset, extract: str, options: RouteOptions) -> Network:
+def _network(
+    dataset: Dataset, extract: str, options: RouteOptions
+) -> tuple[Network, dict[str, Any]]:
     if (options.crs is None) != (dataset.axes == SPHERE):
         raise ConfigError(
             "--crs is for a dataset in x and y; this one has lat and lon. Drop it."
@@ -113,13 +126,15 @@ def _network(dataset: Dataset, extract: str, options: RouteOptions) -> Network:
             f"around {lat:.3f}, {lon:.3f}, and the locations around {own['lat']:.3f}, "
             f"{own['lon']:.3f}. Give an extract of their area, or raise --max-distance."
         )
-    return network
+    return network, findings_of(ways, network)
 
 
 def _fingerprint(roads: pd.DataFrame) -> str:
     """Equal if two runs number the same roads alike."""
     ids = roads[["way_id", "from_node", "to_node"]].to_numpy("<i8")
-    return hashlib.sha256(ids.tobytes()).hexdigest()[:16]
+    # Where a location cuts a way, only the length tells the place.
+    cut_m = roads["length_m"][roads["to_node"] == NO_NODE].round().to_numpy("<i8")
+    return hashlib.sha256(ids.tobytes() + cut_m.tobytes()).hexdigest()[:16]
 
 
 def _earlier_run(spark: SparkSession, path: str, own: Manifest) -> tuple[dict[str, Any], Integers]:

@@ -29,9 +29,7 @@ def render_map(
     roads: pd.DataFrame, lines: np.ndarray, by_hour: Integers, facts: Mapping[str, Any]
 ) -> str:
     """Both directions of a street are drawn as one."""
-    ends = np.sort(roads[["from_node", "to_node"]].to_numpy(), axis=1).T
-    street = roads.groupby(["way_id", *ends, roads["length_m"].round(2)]).ngroup().to_numpy()
-    first = np.unique(street, return_index=True)[1]
+    _, first, street = np.unique(roads["stretch"], return_index=True, return_inverse=True)
     loads = {"All day": by_hour.sum(axis=1)}
     loads |= {f"{n}, {a}–{b} h": by_hour[:, a:b].sum(axis=1) for n, (a, b) in _PERIODS.items()}
     if "trips_change" in roads:

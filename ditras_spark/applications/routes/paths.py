@@ -9,8 +9,9 @@ import shapely
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from ditras_spark.applications.routes.moves import moves_of, penalties_s
 from ditras_spark.applications.routes.network import Network, Shapes
-from ditras_spark.core.arrays import Floats, Integers, Marks, starts_run
+from ditras_spark.core.arrays import Floats, Integers, Marks, expanded, starts_run
 from ditras_spark.core.users import Batches
 
 # A pair with no path has nulls. `entries_s` is when each of `roads` is entered, from the start.
@@ -27,11 +28,19 @@ PATHS = pa.schema(
 
 @dataclass(frozen=True, eq=False)
 class Router:
-    """`keys` are tail × vertices + head in order, and `road` is the fastest one for each."""
+    """A graph of the states of `moves.py`.
+
+    Attributes:
+        keys: tail × states + head, in order.
+        road: the best one for each key.
+        states: in the order of their vertices. Those of vertex v begin at `first_state[v]`.
+    """
 
     graph: csr_array
     keys: Integers
     road: Integers
+    states: Integers
+    first_state: Integers
     length_m: Floats
     time_s: Floats
     shapes: Shapes
@@ -46,8 +55,9 @@ class Router:
                 yield from self._paths_from(int(tail), own)
 
     def _paths_from(self, tail: int, heads: Integers) -> Iterator[pa.RecordBatch]:
-        times_s, before = dijkstra(self.graph, indices=tail, return_predecessors=True)
-        path, roads = self._traced(before.astype(np.int64), heads)
+        costs_s, before = dijkstra(self.graph, indices=tail, return_predecessors=True)
+        arrivals = self._cheapest_states(costs_s, heads)
+        path, roads = self._traced(before.astype(np.int64), arrivals)
         size, sizes = len(heads), np.bincount(path, minlength=len(heads))
         offsets, time_s = np.append(0, sizes.cumsum()).astype(np.int32), self.time_s[roads]
         so_far_s = np.append(0, time_s.cumsum())
@@ -55,7 +65,7 @@ class Router:
         lines = np.full(size, shapely.linestrings(self.vertex_lon_lat[[tail, tail]]))
         if len(path):
             lines[sizes > 0] = self.shapes.lines(roads, np.cumsum(starts_run(path)) - 1)
-        lost = np.isinf(times_s[heads])
+        lost = np.isinf(costs_s[arrivals])
         columns = [
             np.full(size, tail),
             heads,
@@ -70,6 +80,12 @@ class Router:
             ),
         ]
         yield pa.record_batch(columns, schema=PATHS)
+
+    def _cheapest_states(self, costs_s: Floats, vertices: Integers) -> Integers:
+        first = self.first_state[vertices]
+        owner, number = expanded(self.first_state[vertices + 1] - first)
+        states = self.states[first[owner] + number]
+        return states[np.lexsort((costs_s[states], owner))][number == 0]
 
     def _traced(self, before: Integers, heads: Integers) -> tuple[Integers, Integers]:
         """Each road of each path, in the order driven. All paths are followed back at once."""
@@ -86,14 +102,24 @@ class Router:
 
 
 def router_of(network: Network, closed: Marks) -> Router:
-    roads, size = network.roads, len(network.vertex_lon_lat)
-    length_m = roads["length_m"].to_numpy()
-    time_s = length_m / (roads["speed_kmh"].to_numpy() / 3.6)
-    keys = roads["tail"].to_numpy() * size + roads["head"].to_numpy()
-    order = np.lexsort((time_s, keys))
-    order = order[~closed[order]]
-    road = order[starts_run(keys[order])]
-    # SciPy may take a time of 0 for no road at all.
-    ends = np.array(np.divmod(keys[road], size), np.int32)
-    graph = csr_array((np.maximum(time_s[road], 1e-6), (*ends,)), (size, size))
-    return Router(graph, keys[road], road, length_m, time_s, network.shapes, network.vertex_lon_lat)
+    length_m = network.roads["length_m"].to_numpy()
+    time_s = length_m / (network.roads["speed_kmh"].to_numpy() / 3.6)
+    moves = moves_of(network, closed)
+    size = len(moves.vertex)
+    # SciPy may take a cost of 0 for no road at all.
+    costs_s = np.maximum(time_s + penalties_s(network), 1e-6)[moves.road]
+    keys = moves.tail * size + moves.head
+    order = np.lexsort((costs_s, keys))
+    best = order[starts_run(keys[order])]
+    ends = moves.tail[best].astype(np.int32), moves.head[best].astype(np.int32)
+    return Router(
+        graph=csr_array((costs_s[best], ends), (size, size)),
+        keys=keys[best],
+        road=moves.road[best],
+        states=np.argsort(moves.vertex, kind="stable"),
+        first_state=np.append(0, np.bincount(moves.vertex).cumsum()),
+        length_m=length_m,
+        time_s=time_s,
+        shapes=network.shapes,
+        vertex_lon_lat=network.vertex_lon_lat,
+    )
