@@ -189,7 +189,8 @@ def _with_feet(rows: pd.DataFrame, feet: Feet) -> tuple[pd.DataFrame, Integers]:
     lengths_m = np.linalg.norm(points[feet.segment + 1] - points[feet.segment], axis=1)
     to_a_node_m = np.minimum(feet.share, 1 - feet.share) * lengths_m
     # The number of a row, with a fraction for a foot that lies after it.
-    position = feet.segment + np.where(to_a_node_m < _SAME_POINT_M, feet.share.round(), feet.share)
+    share = np.where(to_a_node_m < _SAME_POINT_M, feet.share.round(), feet.share)
+    position: Floats = share + feet.segment
     is_on_the_map = np.isfinite(feet.apart_m)
     new = np.unique(position[is_on_the_map & (position % 1 > 0)])
     before = new.astype(np.int64)

@@ -127,7 +127,7 @@ def _ways(osmium: Any, buffer: Any, deleted: dict[str, set[int]]) -> Ways:
     for item in reader:
         element, add = adders[item.type_str()]
         if item.visible and item.id not in deleted[element]:
-            add(item, Tags(dict(item.tags), set()))
+            add(item)
     return found.ways()
 
 
@@ -145,14 +145,17 @@ class _Collector:
         self.not_understood: Counter[str] = Counter()
         self.conditional = 0
 
-    def add_node(self, node: Any, tags: Tags) -> None:
-        self.node_tags[node.id] = tags
+    def add_node(self, node: Any) -> None:
+        self.node_tags[node.id] = _tags_of(node)
 
-    def add_way(self, way: Any, tags: Tags) -> None:
+    def add_way(self, way: Any) -> None:
+        # Most ways of a city are footways, and copying their tags would take most of the time.
+        if way.tags["highway"] in rules.OTHER_HIGHWAYS:
+            return
+        tags = _tags_of(way)
         highway = tags.word("highway")
         if highway not in DEFAULT_SPEEDS_KMH:
-            if highway not in rules.OTHER_HIGHWAYS:
-                self.not_understood[f"highway={tags.values['highway']}"] += 1
+            self.not_understood[f"highway={tags.values['highway']}"] += 1
             return
         along = rules.way_access(tags, "forward")
         against = rules.way_access(tags, "backward")
@@ -176,7 +179,8 @@ class _Collector:
             self.node_ids.append(node.ref)
             self.positions.extend((at.lon, at.lat) if at.valid() else (np.nan, np.nan))
 
-    def add_relation(self, relation: Any, tags: Tags) -> None:
+    def add_relation(self, relation: Any) -> None:
+        tags = _tags_of(relation)
         if kind := rules.turn_restriction(tags):
             members = defaultdict(list)
             for member in relation.members:
@@ -222,6 +226,10 @@ class _Collector:
     def _count(self, tags: Tags) -> None:
         self.not_understood.update(tags.unknown)
         self.conditional += rules.has_condition(tags)
+
+
+def _tags_of(item: Any) -> Tags:
+    return Tags(dict(item.tags), set())
 
 
 def _look_up_nodes(osmium: Any, buffer: Any, ways: Ways) -> None:
