@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ditras_spark.base.model import PersonClass
 from ditras_spark.models.calibrated.fit.components import Components
 from ditras_spark.models.calibrated.fit.fitting import fit
 from tests.calibration.examples import calibrated, errands, training_data_from
@@ -63,3 +64,17 @@ def test_a_users_own_home_weights_are_kept():
     towns = scattered().assign(home_weight=np.arange(300.0))
     found = fit(training_data_from(errands(towns), 50, 40), 0, LIKELIHOOD_ALONE)
     assert found.locations.home_weight.equals(towns.home_weight)
+
+
+def test_a_class_with_few_users_in_the_sample_gets_no_factors_of_its_own():
+    """Classes 1 and 2 have three users each, and class 3 has enough."""
+    training_data = training_data_from(calibrated(errands(scattered()), **PLANTED), 60, 100)
+    sizes = [42, 3, 3, 12]
+    diaries = replace(
+        training_data.diaries, classes=tuple(map(PersonClass, sizes)), details={"least_users": 10}
+    )
+    sample = replace(training_data.sample, class_ids=np.repeat(range(4), sizes))
+    found = fit(replace(training_data, diaries=diaries, sample=sample), 0, LIKELIHOOD_ALONE)
+    _, first_thin, second_thin, large = found.calibration["classes"]
+    assert first_thin == second_thin
+    assert all(large[name] != first_thin[name] for name in large)

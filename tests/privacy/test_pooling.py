@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from ditras_spark.base.clock import Clock
+from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.schemas import TRANSITION_KEY
+from ditras_spark.core import samples
 from ditras_spark.core.segments import against_home
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.learning.learner import learn
@@ -13,7 +15,7 @@ from ditras_spark.models.calibrated.fit import gathering
 from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.pooling.locations import LocationPools
-from ditras_spark.models.routines.fit.training import _shared_range
+from ditras_spark.models.pooling.quantiles import pooled_quantile_of_events, pooled_quantiles
 from tests.builders import letter_locations, users_on
 from tests.reporting.examples import COMMUTE, sample_of
 from tests.routines.town import town_on
@@ -75,9 +77,55 @@ def test_a_lone_users_places_and_stays_leave_no_mark(flag):
         assert model.transitions.stay_slots.between(30, 45).any() == is_marked
 
 
-def test_a_networks_range_is_nobodys_extreme():
-    inputs = np.array([[0], [1], [2], [3], [4], [99], [98]], np.float32)
-    assert _shared_range(inputs, np.array([0, 1, 2, 3, 4, 5, 5]), 2).tolist() == [[1], [4]]
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        # Two go at each end, which leaves the runs 1, 2, 6 and 7, 8, 12.
+        ([-90, -80, 1, 2, 6, 7, 8, 12, 80, 90], [3, 6, 9]),
+        # There is room to leave out only one at each end.
+        ([-90, 1, 2, 6, 90], [3, 3, 3]),
+        # A mean of 5, 5 and 70 would tell of the 70.
+        ([5, 5, 5, 5, 70, 80], [5, 5, 5]),
+        ([5, 5, 5, 5, 5, 5, 10, 20, 60, 80, 90], [5, 5, 30]),
+        ([7, 8, *[np.nan] * 50], [0, 0, 0]),
+    ],
+)
+def test_quantiles_worked_by_hand(values, expected):
+    assert pooled_quantiles(values, [0, 0.5, 1], 3) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("users", [28, 45, 300])
+def test_quantiles_are_nobodys_value_and_ignore_the_extremes(users):
+    values = np.sort(np.random.default_rng(users).normal(size=users))
+    shares = np.linspace(0, 1, users)
+    pooled = pooled_quantiles(values, shares, 10)
+    assert np.abs(pooled[:, None] - values).min() > 1e-8
+    assert pooled_quantiles(values, shares, 1) == pytest.approx(values, abs=1e-8)
+    values[:9] -= 100
+    values[-9:] += 100
+    assert pooled_quantiles(values, shares, 10).tolist() == pooled.tolist()
+
+
+def test_a_user_of_many_events_counts_once():
+    user = np.array([0, 1, 2, 3, *[4] * 100])
+    values = np.array([1.0, 2, 3, 7, *[50] * 100])
+    assert pooled_quantile_of_events(values, user, 0.5, 3) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("flag", ["calibrate", "routines"])
+def test_a_sample_too_small_to_pool_is_refused(monkeypatch, flag):
+    monkeypatch.setattr(samples, "_SAMPLE_USERS", 12)
+    users = users_on(LocalEngine(), [COMMUTE] * 20)
+    with pytest.raises(ConfigError, match="room for 12 of these users, fewer than --least-users"):
+        learn(users, least_users=15, **{flag: True})
+
+
+def test_the_few_who_leave_home_are_not_counted(engine, caplog):
+    users = users_on(engine, ["A" * 24] * 12 + [COMMUTE] * 3)
+    diaries = gathering.gather(users, LearnOptions()).diaries
+    assert [one.users for one in diaries.classes] == [12]
+    assert diaries.transitions["count"].sum() == 12 * 23
+    assert "Only 3 of 15 users ever leave home" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_the_mixture_finds_two_kinds_of_people_and_keeps_no_extreme():
     random = np.random.default_rng(0)
     traits = random.normal(size=(600, 6)) + 8 * (np.arange(600) < 200)[:, None]
     traits[0, 0] = 1000
-    mixture = fit_mixture(traits, least_users=100, seed=0)
+    mixture = fit_mixture(traits, least_class_users=100, least_users=1, seed=0)
     kinds = mixture.log_densities(mixture.normal_scores(traits)).argmax(axis=0)
     assert not set(kinds[:200]) & set(kinds[200:])
     assert mixture.quantiles.max() < 12

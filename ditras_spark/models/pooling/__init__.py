@@ -1,1 +1,1 @@
-"""What the fitted models store in place of counts that rest on few users."""
+"""What the fitted models store in place of counts and values that rest on few users."""

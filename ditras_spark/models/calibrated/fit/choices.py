@@ -16,6 +16,7 @@ from ditras_spark.core.gravity.table import GravityTable
 from ditras_spark.core.streams import DESTINATIONS, Stream, new_stream, open_stream
 from ditras_spark.models.calibrated.fit.training_data import Sample
 from ditras_spark.models.calibrated.laws import LONGEST_STAY_SLOTS
+from ditras_spark.models.pooling.quantiles import pooled_quantile_of_events
 
 Rows = NDArray[np.int64]
 
@@ -38,8 +39,9 @@ class Moves:
     is_choice: NDArray[np.bool_]  # a trip was seen, and it did not lead home
 
     @property
-    def could_return(self) -> NDArray[np.bool_]:
-        return self.known - (self.origin != self.home) > 1
+    def open_places(self) -> Rows:
+        """How many a return could pick: the known ones, but for home and the origin."""
+        return self.known - 1 - (self.origin != self.home)
 
 
 def moves_of(sample: Sample) -> Moves:
@@ -62,11 +64,16 @@ def metres_between(points: Floats, origins: Rows, candidates: Rows) -> Floats:
     return np.linalg.norm(points[candidates] - points[origins][:, None], axis=2)
 
 
-def usual_trip_m(moves: Moves, points: Floats) -> float:
+def usual_trip_m(moves: Moves, points: Floats, least_users: int) -> float:
     """The median trip to a new place: the scale for all that is measured in metres."""
     rows = np.flatnonzero(moves.is_choice & moves.is_new)
-    trips_m = metres_between(points, moves.origin[rows], moves.place[rows, None])
-    return max(float(np.median(trips_m)) if len(rows) else 0.0, DISTANCE_FLOOR_M)
+    trips_m = metres_between(points, moves.origin[rows], moves.place[rows, None])[:, 0]
+    return median_trip_m(trips_m, moves.user[rows], least_users)
+
+
+def median_trip_m(trips_m: Floats, user: Rows, least_users: int) -> float:
+    """Pooled, since a parameter that the data does not settle ends as a multiple of it."""
+    return max(pooled_quantile_of_events(trips_m, user, 0.5, least_users), DISTANCE_FLOOR_M)
 
 
 class _Traces(NamedTuple):

@@ -23,9 +23,10 @@ from ditras_spark.models.calibrated.fit.likelihood import (
     Values,
     most_likely,
 )
-from ditras_spark.models.calibrated.fit.training_data import FOLDS, Sample
+from ditras_spark.models.calibrated.fit.training_data import FOLDS, Sample, TrainingData
 from ditras_spark.models.calibrated.laws import destination_weights
 from ditras_spark.models.calibrated.parameters import Parameters
+from ditras_spark.models.pooling.few_users import are_enough
 from ditras_spark.models.weights import Sources
 
 _MOST_CHOICES = 20_000
@@ -44,7 +45,7 @@ class _Choices:
 
 def fit_destinations(
     parameters: Parameters,
-    sample: Sample,
+    training_data: TrainingData,
     moves: Moves,
     territory: Territory,
     sources: Sources,
@@ -52,10 +53,11 @@ def fit_destinations(
 ) -> tuple[Parameters, Floats]:
     """The parameters, and the share of each source in relevance."""
     rows = at_most(np.flatnonzero(moves.is_choice & moves.is_new), _MOST_CHOICES, random)
-    if len(rows) == 0:
+    if not are_enough(moves.user[rows], training_data.least_users):
         return parameters, softmax(np.zeros(len(sources.names)))
+    sample = training_data.sample
     rows = rows[np.argsort(sample.folds[moves.user[rows]], kind="stable")]
-    usual_m = usual_trip_m(moves, territory.points)
+    usual_m = usual_trip_m(moves, territory.points, training_data.least_users)
     choices = _choices(sample, moves, rows, territory, sources, usual_m, random)
     unknowns = {
         "blend": Unknown(0, -12, 12, 3, len(sources.names)),

@@ -18,6 +18,7 @@ from ditras_spark.models.calibrated.fit.training_data import TrainingData
 from ditras_spark.models.calibrated.laws import by_stay_length
 from ditras_spark.models.calibrated.parameters import Parameters
 from ditras_spark.models.ditras.depr import explore_chance
+from ditras_spark.models.pooling.few_users import are_enough, without_the_few
 
 _MOST_CHOICES = 100_000
 # The chance is cut off at 1. The fit rounds that corner, to have a slope everywhere.
@@ -32,11 +33,15 @@ def fit_exploring(
     random: np.random.Generator,
 ) -> Parameters:
     could_explore = moves.known < training_data.visitors.shape[1]
-    rows = np.flatnonzero(moves.is_choice & moves.could_return & could_explore)
-    if len(rows) == 0:
-        return parameters
+    least_users = training_data.least_users
+    rows = np.flatnonzero(moves.is_choice & (moves.open_places > 0) & could_explore)
     rows = at_most(rows, _MOST_CHOICES, random)
-    rho = PersonalParameter(moves.user[rows], training_data.sample.class_ids[moves.user[rows]])
+    rows = rows[without_the_few(moves.user[rows], moves.is_new[rows], least_users)]
+    user = moves.user[rows]
+    if not are_enough(user, least_users):
+        return parameters
+    is_telling = np.ones(len(rows), np.bool_)
+    rho = PersonalParameter(user, training_data.sample.class_ids[user], is_telling, least_users)
     sizes = np.array([moves.known[rows], moves.stay_slots[rows]])
     found = most_likely(
         lambda values: _gradient(values, rho, sizes, moves.is_new[rows]),

@@ -37,12 +37,16 @@ def fit(training_data: TrainingData, seed: int, components: Components = _EVERYT
     assert diaries.locations is not None
     territory = territory_of(diaries.locations.assign(home_weight=1.0))
     means, moves = neighbour_means(territory.points), moves_of(sample)
-    pools = LocationPools(territory.points, diaries.details["least_users"])
+    pools = LocationPools(territory.points, training_data.least_users)
     sources = _destination_sources(training_data, territory.relevance, pools, means, components)
     parameters = Parameters(classes=(ClassParameters(),) * len(diaries.classes))
     parameters = fit_exploring(parameters, training_data, moves, components, random)
-    parameters = fit_returning(parameters, sample, moves, territory.points, components, random)
-    parameters, blend = fit_destinations(parameters, sample, moves, territory, sources, random)
+    parameters = fit_returning(
+        parameters, training_data, moves, territory.points, components, random
+    )
+    parameters, blend = fit_destinations(
+        parameters, training_data, moves, territory, sources, random
+    )
     locations = diaries.locations.assign(
         relevance=blend @ sources.shares() * max(training_data.visitors.sum(), 1)
     )
@@ -54,7 +58,8 @@ def fit(training_data: TrainingData, seed: int, components: Components = _EVERYT
     model = replace(model, details={**diaries.details, "fit": facts})
     if not components.simulation:
         return model
-    return refined(model, sample, usual_trip_m(moves, territory.points), seed, components)
+    usual_m = usual_trip_m(moves, territory.points, training_data.least_users)
+    return refined(model, sample, usual_m, seed, components)
 
 
 def _destination_sources(

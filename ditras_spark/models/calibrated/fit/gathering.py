@@ -6,7 +6,6 @@ import pandas as pd
 from ditras_spark.base.clock import Clock, Period
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import Counts, occurrences
-from ditras_spark.core.samples import drawn_users, sample_for_fit
 from ditras_spark.core.stays import Places, StayArrays
 from ditras_spark.core.users import Users
 from ditras_spark.models.calibrated.fit.classes import class_rule
@@ -14,6 +13,7 @@ from ditras_spark.models.calibrated.fit.training_data import FOLDS, Sample, Trai
 from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.pooling.counting import count_pooled_diary
+from ditras_spark.models.pooling.few_users import sample_to_pool, users_to_pool
 from ditras_spark.models.pooling.locations import representative_places
 
 _LEAST_SLOT_MINUTES_FOR_A_WEEK = 5
@@ -21,8 +21,9 @@ _ROLES = ("visitors", "residents", "representatives")
 
 
 def gather(users: Users, options: LearnOptions) -> TrainingData:
-    clock, seed, locations = users.clock, options.seed, len(users.locations)
-    drawn = drawn_users(users, seed)
+    users, drawn = users_to_pool(users, options)
+    clock = users.clock
+    locations = len(users.locations)
     period = options.period or _supported_period(drawn, clock)
     rule = class_rule(drawn, options.users_a_class, clock.period_slots(period))
 
@@ -37,7 +38,7 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
         counted[name].dense(FOLDS * locations).reshape(FOLDS, -1).astype(np.float64)
         for name in _ROLES
     )
-    chosen, stays = sample_for_fit(users, drawn, seed)
+    chosen, stays = sample_to_pool(users, drawn, options)
     homes, keys = (chosen[name].to_numpy(np.int64, copy=True) for name in ("home", "key"))
     sample = Sample(stays, homes, rule.class_ids(chosen), keys % FOLDS)
     is_given = users.details.get("relevance_source") != "records"

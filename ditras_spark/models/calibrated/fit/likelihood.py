@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from ditras_spark.core.arrays import Floats
+from ditras_spark.core.arrays import Floats, Marks
+from ditras_spark.models.pooling.few_users import are_enough
 
 Values = dict[str, Floats]
 # A log-likelihood, and its derivative by each unknown.
@@ -57,10 +59,21 @@ class PersonalParameter:
 
     Attributes:
         user, class_id: of each choice.
+        is_telling: whether a choice says anything of the parameter.
+        least_users: `by_class` stays at 0 for a class in which fewer make a telling choice.
     """
 
     user: NDArray[np.int64]
     class_id: NDArray[np.int64]
+    is_telling: Marks
+    least_users: int
+
+    @cached_property
+    def _fits_class(self) -> Marks:
+        """Per choice."""
+        classes = range(self.class_id.max() + 1)
+        users = (self.user[self.is_telling & (self.class_id == one)] for one in classes)
+        return np.array([are_enough(own, self.least_users) for own in users])[self.class_id]
 
     def of_class(self, values: Values) -> Floats:
         return values["level"] + values["by_class"][self.class_id]
@@ -80,8 +93,9 @@ class PersonalParameter:
     def derivatives(self, by_logarithm: Floats, values: Values) -> dict[str, Floats | float]:
         """`by_logarithm` is deviates × choices, and already weighted by the posterior."""
         by_choice = by_logarithm.sum(axis=0)
+        by_class = np.bincount(self.class_id, by_choice * self._fits_class, len(values["by_class"]))
         return {
             "level": by_choice.sum(),
-            "by_class": np.bincount(self.class_id, by_choice, len(values["by_class"])) * 1.0,
+            "by_class": by_class * 1.0,
             "spread": DEVIATES @ by_logarithm.sum(axis=1),
         }

@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.compiled import kernel
-from ditras_spark.core.gravity.decay import DISTANCE_FLOOR_M
 from ditras_spark.core.gravity.limits import NOWHERE
-from ditras_spark.models.calibrated.fit.choices import Moves, Rows, at_most
+from ditras_spark.models.calibrated.fit.choices import Moves, Rows, at_most, median_trip_m
 from ditras_spark.models.calibrated.fit.components import Components
 from ditras_spark.models.calibrated.fit.likelihood import (
     DEVIATES,
@@ -19,7 +18,7 @@ from ditras_spark.models.calibrated.fit.likelihood import (
     Values,
     most_likely,
 )
-from ditras_spark.models.calibrated.fit.training_data import Sample
+from ditras_spark.models.calibrated.fit.training_data import TrainingData
 from ditras_spark.models.calibrated.laws import (
     by_stay_length,
     favourite_chance,
@@ -28,6 +27,7 @@ from ditras_spark.models.calibrated.laws import (
 )
 from ditras_spark.models.calibrated.parameters import Parameters
 from ditras_spark.models.ditras.memory import Memory, new_memory
+from ditras_spark.models.pooling.few_users import are_enough
 
 _MOST_CHOICES, _MOST_CANDIDATES = 80_000, 2_000_000
 LEAST_FAR_WEIGHT = 0.02
@@ -49,7 +49,7 @@ class _Choices:
 
 def fit_returning(
     parameters: Parameters,
-    sample: Sample,
+    training_data: TrainingData,
     moves: Moves,
     points: Floats,
     components: Components,
@@ -59,8 +59,12 @@ def fit_returning(
     if len(rows) == 0:
         return parameters
     limit = min(_MOST_CHOICES, int(_MOST_CANDIDATES / moves.known[rows].mean()))
-    choices = _choices(sample, moves, at_most(rows, limit, random), points)
-    usual_m = max(np.median(choices.trips_m2[choices.is_chosen]) ** 0.5, DISTANCE_FLOOR_M)
+    choices = _choices(training_data, moves, at_most(rows, limit, random), points)
+    user = choices.odds.user
+    if not are_enough(user[choices.odds.is_telling], training_data.least_users):
+        return parameters
+    trips_m = np.sqrt(choices.trips_m2[choices.is_chosen])
+    usual_m = median_trip_m(trips_m, user, training_data.least_users)
     unknowns = _unknowns(len(parameters.classes), np.log(usual_m), components)
     found = most_likely(lambda values: _gradient(values, choices), unknowns)
     odds, factors = choices.odds.centred(found)
@@ -73,14 +77,16 @@ def fit_returning(
     )
 
 
-def _choices(sample: Sample, moves: Moves, rows: Rows, points: Floats) -> _Choices:
+def _choices(training_data: TrainingData, moves: Moves, rows: Rows, points: Floats) -> _Choices:
     user, origin = moves.user[rows], moves.origin[rows]
     pasts = [_open_places(moves, row) for row in rows]
     places, past_stays = np.hstack(pasts)
     choice = np.repeat(np.arange(len(rows)), [past.shape[1] for past in pasts])
     favourite = _favourites(moves)[rows]
+    class_id = training_data.sample.class_ids[user]
+    is_telling = moves.open_places[rows] > 1  # one open place is taken whatever the parameters
     return _Choices(
-        PersonalParameter(user, sample.class_ids[user]),
+        PersonalParameter(user, class_id, is_telling, training_data.least_users),
         moves.stay_slots[rows],
         favourite != origin,
         favourite == moves.place[rows],

@@ -44,3 +44,7 @@ class TrainingData:
     residents: NDArray[np.float64]
     representatives: NDArray[np.float64]
     relevance_is_given: bool
+
+    @property
+    def least_users(self) -> int:
+        return self.diaries.details["least_users"]

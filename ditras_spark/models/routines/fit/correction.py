@@ -29,7 +29,7 @@ _CORRECTED = [
 _LEAST_VARIANCE = 0.1
 
 
-def corrected(lives: Lives, sample: StayArrays) -> Lives:
+def corrected(lives: Lives, sample: StayArrays, least_users: int) -> Lives:
     """Each quantile of a trait moves by what the agents' own quantile misses the sample's.
 
     Two things are chosen and not drawn, so their choices are tilted: how far the second place is,
@@ -42,7 +42,9 @@ def corrected(lives: Lives, sample: StayArrays) -> Lives:
     for round_ in range(_ROUNDS):
         agents, births = _simulated(lives, sample, round_), lives.births
         traits = map_in_threads(lambda one: trait.traits_of(one, points, centrality, clock), agents)
-        errors = _STEP * (target - quantile_table(np.vstack(traits), scores))
+        # Pooled as the sample was, of which these are so many copies.
+        shown = quantile_table(np.vstack(traits), scores, least_users * len(agents))
+        errors = _STEP * (target - shown)
         quantiles = births.mixture.quantiles.copy()
         quantiles[_CORRECTED] += errors[_CORRECTED]
         quantiles = np.sort(np.clip(quantiles, target[:, :1], target[:, -1:]), axis=1)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ditras_spark.base.clock import Clock
-from ditras_spark.core.arrays import Integers
+from ditras_spark.core.arrays import Integers, Marks
 from ditras_spark.core.gravity.limits import NOWHERE, Leg
 from ditras_spark.core.stays import StayArrays, places_of
 from ditras_spark.core.streams import PERSONAL_PARAMETERS, open_stream
+from ditras_spark.models.pooling.few_users import without_the_few
 from ditras_spark.models.routines.choices import BIRTH_CONTEXT, SEEN_TRAITS, Work, new_work
 from ditras_spark.models.routines.geography import Geography
 from ditras_spark.models.routines.network import Singles
@@ -17,6 +18,7 @@ from ditras_spark.models.routines.options import (
     AREA_INPUTS,
     ELSEWHERE_SHAPE,
     FAMILIAR_SHAPE,
+    FORGOTTEN,
     SECOND_SHAPE,
     list_seconds,
 )
@@ -45,7 +47,12 @@ class Examples:
 
 
 def examples_of(
-    stays: StayArrays, traces: Traces, geography: Geography, clock: Clock, seed: int
+    stays: StayArrays,
+    traces: Traces,
+    geography: Geography,
+    clock: Clock,
+    least_users: int,
+    seed: int,
 ) -> list[Examples]:
     """Of leaving, the familiar places, the others, and the second place."""
     work, trips = new_work(len(geography.area), clock), len(stays.user)
@@ -72,7 +79,18 @@ def examples_of(
     for with_areas in examples[2:]:
         hidden = np.random.default_rng(seed).random(len(with_areas.user)) < _SHARE_WITHOUT_AREAS
         with_areas.inputs[hidden, :, :AREA_INPUTS] = 0
-    return examples
+    leaving, familiar, elsewhere, second = examples
+    return [
+        _without_the_few(leaving, leaving.chosen == 1, least_users),
+        _without_the_few(familiar, familiar.chosen <= FORGOTTEN, least_users),
+        elsewhere,
+        second,
+    ]
+
+
+def _without_the_few(examples: Examples, shows: Marks, least_users: int) -> Examples:
+    kept = without_the_few(examples.user, shows, least_users)
+    return examples if kept.all() else examples.take(np.flatnonzero(kept))
 
 
 def _empty(size: int, shape: tuple[int, int]) -> Rows:

@@ -11,13 +11,13 @@ from ditras_spark.base.geometry import points_of
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.counts import Counts, occurrences
-from ditras_spark.core.samples import drawn_users, sample_for_fit
 from ditras_spark.core.stays import Places, StayArrays, arrivals_of, places_of
 from ditras_spark.core.users import Users
 from ditras_spark.core.zones import median_cuts
 from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.pooling.counting import count_pooled_diary
+from ditras_spark.models.pooling.few_users import sample_to_pool, users_to_pool
 from ditras_spark.models.pooling.locations import LocationPools, representative_places
 from ditras_spark.models.routines.geography import (
     SECONDS,
@@ -61,9 +61,11 @@ class TrainingData:
 
 
 def gather(users: Users, options: LearnOptions) -> TrainingData:
-    clock, seed, period = users.clock, options.seed, options.period or "week"
-    drawn, points = drawn_users(users, seed), points_of(users.locations)
-    chosen, sample = sample_for_fit(users, drawn, seed)
+    users, drawn = users_to_pool(users, options)
+    clock = users.clock
+    period = options.period or "week"
+    points = points_of(users.locations)
+    chosen, sample = sample_to_pool(users, drawn, options)
     pools = LocationPools(points, options.least_users_among(len(drawn)))
     centres = _area_centres(sample, points, pools)
     area, areas = areas_around(points, centres, points), len(centres)

@@ -51,9 +51,9 @@ def fit(data: TrainingData, options: LearnOptions) -> Model:
     geography, territory, least_users = places.by_fold, places.territory, data.least_users
     centrality = centrality_of(geography.table, territory.home_weights)
     traits = traits_of(sample, territory.points, centrality, clock)
-    mixture = fit_mixture(traits, options.users_a_class, seed, least_users)
+    mixture = fit_mixture(traits, options.users_a_class, least_users, seed)
     traces = traces_of(sample, mixture.completed(traits), data.folds)
-    examples = examples_of(sample, traces, geography, clock, seed)
+    examples = examples_of(sample, traces, geography, clock, least_users, seed)
     leaving, familiar, elsewhere, second = map_in_threads(
         lambda choice: fit_network(examples[choice], _SCHEDULES[choice], least_users, seed),
         range(len(examples)),
@@ -79,7 +79,8 @@ def fit(data: TrainingData, options: LearnOptions) -> Model:
         details={**data.diary.details, "fit": facts},
         parameters=parameters.arrays(),
     )
-    lives = corrected(lives_of(model, places.locations, seed, None, is_like=True), sample)
+    lives = lives_of(model, places.locations, seed, None, is_like=True)
+    lives = corrected(lives, sample, least_users)
     parameters = replace(
         parameters,
         networks=lives.networks,

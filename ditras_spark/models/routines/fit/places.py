@@ -10,6 +10,7 @@ from ditras_spark.core.arrays import Floats
 from ditras_spark.core.stays import StayArrays, arrivals_of
 from ditras_spark.core.territory import Territory, territory_of
 from ditras_spark.models.pooling.locations import LocationPools
+from ditras_spark.models.pooling.quantiles import pooled_quantile_of_events
 from ditras_spark.models.routines.fit.gathering import FOLDS, TrainingData
 from ditras_spark.models.routines.geography import (
     Geography,
@@ -91,7 +92,8 @@ def affinities_of(users: Floats, least_users: int) -> Floats:
 def _short_trip_m(data: TrainingData, points: Floats) -> float:
     """Beyond this, proposals spread evenly over the logarithm of distance."""
     lengths_m = trip_lengths_m(data.sample, points)
-    return max(float(np.quantile(lengths_m, 0.2)) if len(lengths_m) else 0.0, _LEAST_OFFSET_M)
+    user = data.sample.user[arrivals_of(data.sample)]
+    return max(pooled_quantile_of_events(lengths_m, user, 0.2, data.least_users), _LEAST_OFFSET_M)
 
 
 def trip_lengths_m(stays: StayArrays, points: Floats) -> Floats:

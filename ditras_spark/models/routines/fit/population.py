@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
 from ditras_spark.core.arrays import Floats
+from ditras_spark.models.pooling.quantiles import pooled_quantiles
 from ditras_spark.models.routines.mixture import Mixture
 
 _KNOTS = 61
-# At least so many lie beyond each end of a table of quantiles, which thus holds nobody's extreme.
+# A table of quantiles ends at least so many users short of each extreme, which is mostly chance.
 _USERS_IN_A_TAIL = 3
 _USERS_A_COMPONENT, _MOST_COMPONENTS, _ROUNDS = 70, 12, 25
 # A component's covariance borrows this many users' worth of the pooled one.
@@ -19,23 +20,21 @@ _BORROWED_USERS = 60
 _BORROWED_USERS_TO_STORE, _STANDARD_ERRORS = 1000, 3
 
 
-def quantile_table(traits: Floats, scores: Floats) -> Floats:
-    """Traits × scores. A trait that nobody shows is 0."""
-    shown = np.where(np.isnan(traits).all(axis=0), 0.0, traits)
-    return np.ascontiguousarray(np.nanquantile(shown, ndtr(scores), axis=0).T)
+def quantile_table(traits: Floats, scores: Floats, least_users: int) -> Floats:
+    """Traits × scores. A trait that too few show is 0."""
+    return np.array([pooled_quantiles(values, ndtr(scores), least_users) for values in traits.T])
 
 
-def fit_mixture(traits: Floats, least_users: int, seed: int, tail_users: int = 0) -> Mixture:
+def fit_mixture(traits: Floats, least_class_users: int, least_users: int, seed: int) -> Mixture:
     random, users = np.random.default_rng(seed), len(traits)
-    scores = -ndtri(min(max(tail_users, _USERS_IN_A_TAIL) / users, 0.25)) * np.linspace(
-        -1, 1, _KNOTS
-    )
-    marginals = Mixture(scores, quantile_table(traits, scores), *np.zeros((3, 0)))
+    tail_share = min(max(least_users, _USERS_IN_A_TAIL) / users, 0.25)
+    scores = -ndtri(tail_share) * np.linspace(-1, 1, _KNOTS)
+    marginals = Mixture(scores, quantile_table(traits, scores, least_users), *np.zeros((3, 0)))
     components = int(
-        np.clip(users // max(_USERS_A_COMPONENT, 2 * least_users), 1, _MOST_COMPONENTS)
+        np.clip(users // max(_USERS_A_COMPONENT, 2 * least_class_users), 1, _MOST_COMPONENTS)
     )
-    normal_scores = _normal_scores(traits, random)
-    members = _em(marginals, normal_scores, components, least_users, random)
+    normal_scores = _normal_scores(traits, least_users, random)
+    members = _em(marginals, normal_scores, components, least_class_users, random)
     return _sparse(_maximised(marginals, normal_scores, members, _BORROWED_USERS_TO_STORE), users)
 
 
@@ -56,13 +55,15 @@ def _sparse(mixture: Mixture, users: int) -> Mixture:
     return mixture._replace(means=mixture.means * is_clear, roots=np.array(roots))
 
 
-def _normal_scores(traits: Floats, random: np.random.Generator) -> Floats:
-    """Ties are broken at random, and what is missing is any score."""
+def _normal_scores(traits: Floats, least_users: int, random: np.random.Generator) -> Floats:
+    """Ties are broken at random. What is missing, or shown by too few, is any score."""
     scores = random.normal(size=traits.shape)
     for values, column in zip(traits.T, scores.T, strict=True):
         shown = np.flatnonzero(~np.isnan(values))
+        if len(shown) < least_users:
+            continue
         order = shown[np.lexsort((column[shown], values[shown].round(9)))]
-        column[order] = ndtri((np.arange(len(order)) + 0.5) / max(len(order), 1))
+        column[order] = ndtri((np.arange(len(order)) + 0.5) / len(order))
     return scores
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ditras_spark.core.arrays import Integers
+from ditras_spark.models.pooling.few_users import are_enough
+from ditras_spark.models.pooling.quantiles import pooled_quantiles
 from ditras_spark.models.routines.fit.examples import Examples
 from ditras_spark.models.routines.network import UNITS, Network, Singles
 
@@ -14,6 +16,7 @@ _CHECK_EVERY_STEPS, _PATIENCE_CHECKS = 100, 6
 # One user in so many is kept out, to tell when the fit starts to learn individuals.
 _CHECKED_ONE_IN = 7
 _CHECKED_STEPS = 60  # a check reads no more rows than so many steps
+_UNFITTED_SCORE = -30
 _FLOORS = np.array([-np.inf, *[0] * (UNITS - 1)], np.float32)
 
 
@@ -30,18 +33,17 @@ def fit_network(examples: Examples, schedule: Schedule, least_users: int, seed: 
     # The last two rows are the bias and the output.
     weights = random.normal(0, 0.3 / size**0.5, (size + 2, UNITS)).astype(np.float32)
     weights[-1], weights[:, 0] = random.normal(0, 0.2, UNITS), [*[0] * (size + 1), 1]
-    if not len(examples.user):
-        return Network(
-            *(np.zeros(s, np.float32) for s in ((size, UNITS), UNITS, UNITS, size, size))
-        )
+    if not are_enough(examples.user, least_users):
+        return _unfitted(size)
     is_option = np.isfinite(examples.offsets)
     seen = examples.context, examples.inputs[is_option]
     owners = examples.user, np.repeat(examples.user, is_option.sum(axis=1))
+    ranges = [_shared_range(*part, least_users) for part in zip(seen, owners, strict=True)]
+    for part, (low, high) in zip(seen, ranges, strict=True):
+        np.clip(part, low, high, out=part)  # first, or the extremes would set the scale
+    lowest, highest = np.hstack(ranges)
     mean, spread = (
         np.concatenate([how(part, axis=0) for part in seen]) for how in (np.mean, np.std)
-    )
-    lowest, highest = np.hstack(
-        [_shared_range(*part, least_users) for part in zip(seen, owners, strict=True)]
     )
     scale = 1 / np.maximum(spread, 0.15)  # a rare input would otherwise be blown up
     for inputs, columns in (
@@ -61,12 +63,20 @@ def fit_network(examples: Examples, schedule: Schedule, least_users: int, seed: 
     return Network(scaled, best[-2] - mean @ scaled, best[-1].copy(), lowest, highest)
 
 
+def _unfitted(inputs: int) -> Network:
+    """All options score alike, and so low that a single one, such as leaving, is never taken."""
+    output = np.eye(UNITS, dtype=np.float32)[0]
+    no_range = np.zeros(inputs, np.float32)
+    weights = np.zeros((inputs, UNITS), np.float32)
+    return Network(weights, _UNFITTED_SCORE * output, output, no_range, no_range)
+
+
 def _shared_range(inputs: Singles, user: Integers, least_users: int) -> Singles:
-    """The lowest and the highest of each input that so many users reach, so nobody's extreme."""
+    """The lowest and the highest of each input, pooled over the users' own."""
     by_user = pd.DataFrame(inputs).groupby(user)
-    rank = min(least_users, (by_user.ngroups + 1) // 2)
-    lows, highs = (np.sort(each.to_numpy(), axis=0) for each in (by_user.min(), by_user.max()))
-    return np.array([lows[rank - 1], highs[-rank]], np.float32)
+    lowest = [pooled_quantiles(lows, 0, least_users) for lows in by_user.min().to_numpy().T]
+    highest = [pooled_quantiles(highs, 1, least_users) for highs in by_user.max().to_numpy().T]
+    return np.array([lowest, np.maximum(lowest, highest)], np.float32)
 
 
 def _descend(
