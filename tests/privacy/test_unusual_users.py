@@ -87,11 +87,11 @@ def courier(random):
     return Person(points, trace, secrets)
 
 
-def people_with(ordinary_movers):
-    """Nine are unusual, one fewer than --least-users."""
+def people_with(ordinary_movers, unusual=(far_commuter, night_worker, courier)):
+    """Three of each unusual sort, which in all is fewer than --least-users."""
     random = np.random.default_rng(100)
     people = [ordinary(random, user < ordinary_movers) for user in range(ORDINARY_USERS)]
-    return people + [kind(random) for kind in (far_commuter, night_worker, courier) * 3]
+    return people + [sort(random) for sort in unusual * 3]
 
 
 def learned(people, kind, territory=None):
@@ -158,6 +158,16 @@ def test_nobodys_own_value_is_stored(kind, ordinary_movers, tmp_path):
     """An ordinary user's commute is as much their own as an unusual one's."""
     stored = stored_numbers(model_with(ordinary_movers, kind), tmp_path / "model")
     assert secrets_among(stored, people_with(ordinary_movers)) == []
+
+
+@pytest.mark.parametrize(
+    ("ordinary_movers", "sort"), [(0, far_commuter), (0, night_worker), (14, far_commuter)]
+)
+def test_a_parameter_that_nothing_settles_is_nobodys_value(ordinary_movers, sort, tmp_path):
+    """Where all only commute, a calibrated model's ranges stay where the fit began."""
+    people = people_with(ordinary_movers, (sort,))
+    stored = stored_numbers(learned(people, "calibrate"), tmp_path / "model")
+    assert secrets_among(stored, people) == []
 
 
 @pytest.mark.slow
