@@ -1,4 +1,4 @@
-"""A private model's guarantee in words, and what keeps or ends it."""
+"""A model's protection in words, and what keeps or ends a guarantee."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,3 +17,10 @@ LIKE = (
 def guarantee(privacy: Mapping[str, Any]) -> str:
     delta = f" and δ = {privacy['delta']:g}" if privacy["delta"] else ""
     return f"differential privacy with ε = {privacy['epsilon']:g}{delta}, for {privacy['unit']}"
+
+
+def pooling(least_users: int) -> str:
+    return (
+        f"counts and quantiles of fewer than {least_users} users are pooled, "
+        "but fitted values are not"
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ditras_spark.base.guarantee import REPEATING, guarantee
+from ditras_spark.base.guarantee import REPEATING, guarantee, pooling
 from ditras_spark.base.model import Model
 from ditras_spark.base.units import format_minutes
 from ditras_spark.commands.command import Command, Needs
@@ -54,7 +54,7 @@ def _ties(model: Model) -> list[str]:
 
 def _pooling(model: Model) -> list[str]:
     least_users = model.details.get("least_users", 1)
-    return [f"Counts of fewer than {least_users} users are pooled."] * (least_users > 1)
+    return [f"No privacy guarantee: {pooling(least_users)}."] * (least_users > 1)
 
 
 def _routines(model: Model) -> list[str]:

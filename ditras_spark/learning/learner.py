@@ -5,22 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
-import pandas as pd
-
 from ditras_spark.base import provenance
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.keywords import LearnKeywords
-from ditras_spark.base.logs import log, stage
+from ditras_spark.base.logs import stage
 from ditras_spark.base.model import Model
-from ditras_spark.base.provenance import RECORDS, provenance_of, with_provenance
-from ditras_spark.base.schemas import WEIGHTS
 from ditras_spark.core import coverage
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.grouping import lies_by_user
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.learning.coverage import WatchedUsers
 from ditras_spark.learning.disclosure import warn_of_few_users
+from ditras_spark.learning.provenance import traced_locations, without_counted_weights
 from ditras_spark.models.catalogue import family_to_learn
 from ditras_spark.models.options import LearnOptions
 
@@ -77,14 +74,14 @@ def learn_with(users: EngineUsers, options: LearnOptions) -> Model:
     if options.epsilon is not None:
         return family.learn(_surely_whole(users), options)
     is_pooled = (options.calibrate or options.routines) and options.least_users > 1
-    given = WatchedUsers.of(_without_counted_weights(users) if is_pooled else users)
+    given = WatchedUsers.of(without_counted_weights(users) if is_pooled else users)
     model = family.learn(given, options)
     if model.transitions.empty:
         raise DataError(
             "The dataset has no transition to learn from: no user is seen in two slots in a row. "
             "Prepare it with a longer --max-gap or --slot, or give more records."
         )
-    locations = _traced(model, given)
+    locations = traced_locations(model, given)
     hours = coverage.covered_hours(given.by_hour(), model.details.get("least_users", 1))
     facts = {
         "relevance_source": users.details.get("relevance_source", "table"),
@@ -101,26 +98,3 @@ def _surely_whole(users: EngineUsers) -> EngineUsers:
     """
     is_grouped = users.is_grouped and users.engine.spark is None and lies_by_user(users.stays)
     return replace(users, is_grouped=is_grouped)
-
-
-def _without_counted_weights(users: EngineUsers) -> EngineUsers:
-    """A fit keeps a table's weights as they are, which would carry exact counts past pooling."""
-    sources = provenance_of(users.locations, users.details)
-    counted = [name for name in WEIGHTS if sources.get(name) == RECORDS]
-    if "relevance" in counted and users.details.get("relevance_source") == "table":
-        log.warning(
-            "The locations' weights were counted from other records, so this fit leaves them out "
-            "and pools its own. To keep them, give them in a file of your own."
-        )
-    details = {**users.details, **({"relevance_source": RECORDS} if "relevance" in counted else {})}
-    others = [name for name in counted if name != "relevance"]
-    return replace(users, locations=users.locations.drop(columns=others), details=details)
-
-
-def _traced(model: Model, users: EngineUsers) -> pd.DataFrame:
-    """The model's locations. A column that learning made or changed came from the records."""
-    assert model.locations is not None
-    given, own = users.locations, model.locations
-    sources = provenance_of(given, users.details)
-    kept = {name: source for name, source in sources.items() if given[name].equals(own.get(name))}
-    return with_provenance(own, dict.fromkeys(provenance.traced_columns(own), RECORDS) | kept)

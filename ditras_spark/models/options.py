@@ -30,7 +30,9 @@ class LearnOptions(Settings):
         20, ge=5, description="no class or typical week is kept for fewer users than this"
     )
     least_users: int = Field(
-        LEAST_USERS, ge=1, description="a fitted model pools counts of fewer users; 1 pools none"
+        LEAST_USERS,
+        ge=1,
+        description="a fit pools counts and quantiles of fewer users; 1 pools none",
     )
     epsilon: float | None = Field(
         None, ge=0.001, le=1e9, description="learn with this budget of differential privacy a user"
