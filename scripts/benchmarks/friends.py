@@ -2,10 +2,13 @@
 
     python scripts/benchmarks/friends.py realism DATASET TIES [--seeds 10] [--fastmob PYTHON]
     python scripts/benchmarks/friends.py held-out DATASET TIES [--seeds 5]
+    python scripts/benchmarks/friends.py colleagues DATASET [--seeds 3] [--judge FOLDER]
     python scripts/benchmarks/friends.py speed DATASET TIES
 
 `realism` learns on all users. `held-out` learns on half, with the ties among them, and judges on
-the rest. PYTHON is that of an environment with fastmob. User ids must be integers, and slots hours.
+the rest. `colleagues` does so with ties between all users who have the same second place.
+PYTHON is that of an environment with fastmob, which needs integer user ids and hourly slots.
+FOLDER holds a `judge_structure.py`, as for `routines.py`.
 """
 
 import argparse
@@ -20,18 +23,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from measuring import measured
-from routines import by_our_evaluation
+from routines import by_our_evaluation, by_the_judge
 from scipy.spatial import KDTree
 
 import ditras_spark as ditras
 from ditras_spark.base.model import FRIENDS, Model
+from ditras_spark.core.stays import arrivals_of, places_of
 from ditras_spark.core.ties import Ties
+from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.local import LocalEngine, LocalTable
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.evaluation.friends import friend_figures, own_ties
 from ditras_spark.evaluation.halves import split_users, with_own_territory
 from ditras_spark.evaluation.measuring import measure
+from ditras_spark.evaluation.routines import sample_of
 from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.like import agents_like
 from ditras_spark.generation.options import GenerateOptions
@@ -93,32 +99,52 @@ def sts_epr(real: EngineUsers, ties: Ties, python: str, seed: int) -> EngineUser
     )
 
 
-def judged(real: EngineUsers, model: Model, seed: int, others: dict) -> pd.DataFrame:
+def colleagues_among(users: EngineUsers) -> pd.DataFrame:
+    def seconds(batch: UserBatch) -> list[dict]:
+        return [{"id": batch.ids, "second": places_of(batch.stays).seconds}]
+
+    schema = pa.schema({"id": users.id_type, "second": pa.int64()})
+    table = users.map(seconds, schema).collected().to_pandas().query("second >= 0")
+    return table.merge(table, on="second").query("id_x < id_y")[["id_x", "id_y"]]
+
+
+def trips_a_day(users: EngineUsers) -> float:
+    stays = sample_of(users, measure(users), 0).stays
+    days = (stays.end_slot - stays.start_slot).sum() / users.clock.slots_per_day
+    return len(arrivals_of(stays)) / days
+
+
+def judged(
+    real: EngineUsers, model: Model, seed: int, others: dict, judge: Path | None
+) -> pd.DataFrame:
     like, options = agents_like(real, real.clock), GenerateOptions(seed=seed)
     for name, one in (("with ties", model), ("without", without_friends(model))):
         agents = generated_users(real.engine, one, None, like, options)
         stored = replace(agents, stays=LocalTable.of(agents.stays.collected()))
         others[name] = stored, own_ties(name, agents)
-    table = by_our_evaluation(real, {name: users for name, (users, _) in others.items()})
+    datasets = {name: users for name, (users, _) in others.items()}
+    table = (by_the_judge if judge else by_our_evaluation)(real, datasets)
+    table["trips a day"] = [trips_a_day(users) for users in datasets.values()]
     return table.join(pd.DataFrame({name: figures(*one) for name, one in others.items()}).T)
 
 
 def realism(real: EngineUsers, flags: argparse.Namespace) -> None:
-    ties, tables = read_ties(None, flags.ties), []
+    source = colleagues_among(real) if flags.what == "colleagues" else flags.ties
+    ties, tables = read_ties(None, source), []
     if flags.what == "realism":
         model = ditras.learn(real, routines=True, ties=flags.ties)
         print("rates", model.parameters[f"{FRIENDS}rates"], "real", figures(real, ties))
     for seed in range(flags.seeds):
         judges, others = real, {}
-        if flags.what == "held-out":
+        if flags.what != "realism":
             training, judges = split_users(real, seed)
             model = ditras.learn(
-                with_own_territory(training), routines=True, ties=flags.ties, seed=seed
+                with_own_territory(training), routines=True, ties=source, seed=seed
             )
             others["floor"] = training, ties
         elif flags.fastmob:
             others["STS-EPR"] = sts_epr(real, ties, flags.fastmob, seed), ties
-        tables.append(judged(judges, model, seed, others))
+        tables.append(judged(judges, model, seed, others, flags.judge))
     runs = pd.concat(tables).astype(float).groupby(level=0, sort=False)
     print(runs.agg(["mean", "std"]).stack(future_stack=True).T.round(4).to_string())
 
@@ -140,12 +166,17 @@ def speed(real: EngineUsers, flags: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=["realism", "held-out", "speed"])
+    parser.add_argument("what", choices=["realism", "held-out", "colleagues", "speed"])
     parser.add_argument("dataset", help="folder from `ditras prepare`")
-    parser.add_argument("ties", help="its users' ties")
+    parser.add_argument("ties", nargs="?", help="its users' ties")
     parser.add_argument("--seeds", type=int, default=10, help="how many runs, or splits")
     parser.add_argument("--fastmob", help="a Python that has fastmob, to judge its STS-EPR too")
+    parser.add_argument("--judge", type=Path, help="folder of an outside judge")
     flags = parser.parse_args()
+    if (flags.ties is None) != (flags.what == "colleagues"):
+        parser.error("`colleagues` makes its own ties, and the others need TIES")
+    if flags.judge:
+        sys.path.append(str(flags.judge))
     logging.disable(logging.WARNING)
     (speed if flags.what == "speed" else realism)(read_users(LocalEngine(), flags.dataset), flags)
 

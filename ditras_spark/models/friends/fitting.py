@@ -1,14 +1,16 @@
 """Learning friendship: degrees, distances and hours are measured, and two rates are simulated."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ditras_spark.base.model import Model
 from ditras_spark.core import bins
-from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.arrays import Floats, Integers, Marks
 from ditras_spark.core.distances import masses
-from ditras_spark.core.stays import arrivals_of, places_of
+from ditras_spark.core.stays import StayArrays, arrivals_of, places_of
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.ties import Likeness, TiedSample, likeness_of, meetings_in, strangers_for
 from ditras_spark.core.user_measures import Positions
@@ -22,10 +24,22 @@ _DISTANCES = bins.HalfOctaveBins(-2, 15)
 _PAIRS_AN_EXTENT, _EXTENT_ROUNDS, _RARE_SHARE = 20_000, 300, 1e-3
 # So many meetings at the hours of any outing are added to those that were seen.
 _PRIOR_MEETINGS = 50
-_FIRST_RATES, _LEAST_RATES, _MOST_RATES = (0.03, 0.5), (0.005, 0.005), (0.8, 1.0)
+_FIRST_RATES = (0.01, 0.5)
+_LEAST_RATES = (0.0001, 0.005)
+# A meeting adds a trip there and one back, so this adds under 3 % even if no other trip gives way.
+_MOST_RATES = (0.015, 1.0)
+# In check-ins, the two most visited places are often haunts too. To stand in for those, agents may
+# exceed strangers on outings by so many times as much as real friends do.
+_MOST_OVERSTATED = 2
+_LEAST_EXCESS = 1e-3
 # Either excess grows about as this power of the rate of sharing, and co-presence so with meetings.
 _ELASTICITY = 0.8
 _ROUNDS, _SLOTS_A_ROUND, _MOST_RUNS, _MOST_AGENTS, _MOST_TIES = 8, 4_000_000, 10, 2_000, 5_000
+
+
+class _Likenesses(NamedTuple):
+    anywhere: Likeness
+    on_outings: Likeness
 
 
 def with_friends(model: Model, sample: TiedSample, seed: int) -> Model:
@@ -38,11 +52,11 @@ def with_friends(model: Model, sample: TiedSample, seed: int) -> Model:
     degrees = _degree_quantiles(sample.degrees, users, least_users)
     friendship = Friendship(
         degrees,
-        _extents(sample, degrees, lives, positions),
+        _extents(sample, degrees, lives, positions, least_users),
         *_meeting_times(sample, lives, least_users),
         np.array(_FIRST_RATES),
     )
-    friendship = _with_fitted_rates(friendship, lives, sample)
+    friendship = _with_fitted_rates(friendship, lives, sample, least_users)
     return replace(
         model,
         parameters={**model.parameters, **friendship.arrays()},
@@ -51,9 +65,16 @@ def with_friends(model: Model, sample: TiedSample, seed: int) -> Model:
 
 
 def _degree_quantiles(of_tied: Integers, users: int, least_users: int) -> Floats:
-    """Each is the mean of a run of at least `least_users`, which keeps the mean of all."""
-    ordered = np.sort(np.pad(of_tied, (max(users - len(of_tied), 0), 0)))
-    runs = np.array_split(ordered, int(np.clip(len(ordered) // least_users, 1, QUANTILES)))
+    """Each is the mean of a run of at least `least_users` with ties, which keeps the mean of all.
+
+    Users with no tie do not fill a run, since its mean would still be that of the few others.
+    """
+    runs = np.array_split(np.sort(of_tied), int(np.clip(len(of_tied) // least_users, 1, QUANTILES)))
+    untied = np.zeros(max(users - len(of_tied), 0))
+    if len(untied) >= least_users:
+        runs.insert(0, untied)
+    else:
+        runs[0] = np.concatenate([untied, runs[0]])
     pooled = np.repeat([run.mean() for run in runs], [len(run) for run in runs])
     totals = np.interp(
         np.linspace(0, len(pooled), QUANTILES + 1),
@@ -63,7 +84,9 @@ def _degree_quantiles(of_tied: Integers, users: int, least_users: int) -> Floats
     return np.diff(totals) * QUANTILES / len(pooled)
 
 
-def _extents(sample: TiedSample, degrees: Floats, lives: Lives, positions: Positions) -> Floats:
+def _extents(
+    sample: TiedSample, degrees: Floats, lives: Lives, positions: Positions, least_users: int
+) -> Floats:
     """The mixture of extents under which the real distances between homes are likeliest (EM).
 
     The model's homes are more even than the real ones. So each distance is weighted to be as much
@@ -83,10 +106,15 @@ def _extents(sample: TiedSample, degrees: Floats, lives: Lives, positions: Posit
     laws = np.array([distances_at(0.5**level) for level in range(EXTENTS)])
     inner = circle_degrees(degrees)[1].sum() / degrees.sum()
     laws = inner * laws + (1 - inner) * laws[0]  # a tie beyond the circle leads anywhere
-    friends, strangers = (
-        masses(bins.histogram(sample.home_distances_km(positions, pairs), _DISTANCES))
-        for pairs in (sample.pairs, strangers_for(sample.pairs))
-    )
+
+    def distances_of(pairs: Integers) -> Floats:
+        cells = np.repeat(_DISTANCES.index(sample.home_distances_km(positions, pairs)), 2)
+        return masses(_pooled_counts(pairs.ravel(), cells, laws.shape[1], least_users))
+
+    friends = distances_of(sample.pairs)
+    if not friends.any():  # no distance has enough users, so friends live anywhere
+        return np.eye(EXTENTS)[0]
+    strangers = distances_of(strangers_for(sample.pairs))
     # Where strangers are too rare to count, as within one street of a country, nothing changes.
     seen = masses(friends * (laws[0] + _RARE_SHARE) / (strangers + _RARE_SHARE))
     shares = np.full(EXTENTS, 1 / EXTENTS)
@@ -96,17 +124,16 @@ def _extents(sample: TiedSample, degrees: Floats, lives: Lives, positions: Posit
 
 
 def _meeting_times(sample: TiedSample, lives: Lives, least_users: int) -> tuple[Floats, Floats]:
-    """When users join a friend away from home, by hour and by weekday."""
+    """When users join a friend on an outing, by hour and by weekday."""
     stays, clock = sample.stays, lives.clock
     trips = arrivals_of(stays)
-    outings = trips[stays.location[trips] != places_of(stays).homes[stays.user[trips]]]
+    outings = trips[_is_outing(stays)[trips]]
     hour = (stays.start_slot + clock.monday_offset_slots) * clock.slot_minutes // 60
 
     def shared_counts(kept: Integers, cell: Integers, size: int) -> Floats:
-        users = np.bincount(np.unique(stays.user[kept] * size + cell[kept]) % size, minlength=size)
-        return np.where(users >= least_users, np.bincount(cell[kept], minlength=size), 1e-3)
+        return np.maximum(_pooled_counts(stays.user[kept], cell[kept], size, least_users), 1e-3)
 
-    meetings = np.intersect1d(outings, meetings_in(stays, sample.pairs))
+    meetings = np.intersect1d(outings, meetings_in(_only_outings_shared(stays), sample.pairs))
     hours, weekdays = (
         masses(shared_counts(meetings, *by) + _PRIOR_MEETINGS * masses(shared_counts(outings, *by)))
         for by in ((hour % 24, 24), (hour // 24 % 7, 7))
@@ -114,9 +141,34 @@ def _meeting_times(sample: TiedSample, lives: Lives, least_users: int) -> tuple[
     return hours, weekdays
 
 
-def _with_fitted_rates(friendship: Friendship, lives: Lives, sample: TiedSample) -> Friendship:
-    """Until friends exceed strangers as the real ones do. The last rounds are averaged."""
-    target = np.maximum(_excess([likeness_of(sample.stays, sample.pairs)]), 1e-3)
+def _pooled_counts(users: Integers, cells: Integers, size: int, least_users: int) -> Integers:
+    """A cell of too few different users counts as 0."""
+    different = np.bincount(np.unique(users * size + cells) % size, minlength=size)
+    return np.where(different >= least_users, np.bincount(cells, minlength=size), 0)
+
+
+def _is_outing(stays: StayArrays) -> Marks:
+    """Home and the second place belong to the routine, and any other stay is an outing."""
+    places = places_of(stays)
+    is_away = stays.location != places.homes[stays.user]
+    return is_away & (stays.location != places.seconds[stays.user])
+
+
+def _only_outings_shared(stays: StayArrays) -> StayArrays:
+    """Each user's other stays move to a location that is that user's alone."""
+    own_location = stays.location.max() + 1 + stays.user
+    return replace(stays, location=np.where(_is_outing(stays), stays.location, own_location))
+
+
+def _with_fitted_rates(
+    friendship: Friendship, lives: Lives, sample: TiedSample, least_users: int
+) -> Friendship:
+    """Until friends exceed strangers as the real ones do. The last rounds are averaged.
+
+    Both rates act on outings. Colleagues and housemates are far more alike than outings could make
+    them, so a rate rises only while agents also fall short of what real friends do on outings.
+    """
+    targets = _targets(sample, least_users)
     stays = sample.stays.only(sample.stays.user < _MOST_AGENTS)
     watched, slots = watched_like(stays), (stays.end_slot - stays.start_slot).sum()
     runs, history = int(np.clip(_SLOTS_A_ROUND // slots, 2, _MOST_RUNS)), []
@@ -127,11 +179,26 @@ def _with_fitted_rates(friendship: Friendship, lives: Lives, sample: TiedSample)
             lambda seed, tried=friendship: _simulated(replace(lives, seed=seed), tried, watched),  # type: ignore[misc]
             seeds,
         )
-        history.append(
-            _next_rates(friendship.rates, target / np.maximum(_excess(found), target / 4))
-        )
+        shortfalls = targets / np.maximum(_excess(found), targets / 4)
+        history.append(_next_rates(friendship.rates, shortfalls.min(axis=0)))
         friendship = friendship._replace(rates=history[-1])
     return friendship._replace(rates=np.exp(np.log(history[_ROUNDS // 2 :]).mean(axis=0)))
+
+
+def _targets(sample: TiedSample, least_users: int) -> Floats:
+    """Laid out as `_excess`. What too few users show on their outings counts as nothing."""
+    anywhere, on_outings = _excess([_likenesses(sample.stays, sample.pairs)])
+    outings = _only_outings_shared(sample.stays)
+    sharing = _pairs_with_a_common_place(outings, sample.pairs)
+    meeting = outings.user[meetings_in(outings, sample.pairs)]
+    is_common = [len(np.unique(users)) >= least_users for users in (sharing, meeting)]
+    targets = np.array([anywhere, _MOST_OVERSTATED * on_outings])
+    return np.maximum(targets * is_common, _LEAST_EXCESS)
+
+
+def _pairs_with_a_common_place(stays: StayArrays, pairs: Integers) -> Integers:
+    visits = csr_array((np.ones(len(stays.user)), (stays.user, stays.location)))
+    return pairs[(visits[pairs[:, 0]] * visits[pairs[:, 1]]).sum(axis=1) > 0]
 
 
 def _next_rates(rates: Floats, shortfalls: Floats) -> Floats:
@@ -142,15 +209,23 @@ def _next_rates(rates: Floats, shortfalls: Floats) -> Floats:
     return np.array([np.clip(meeting, _LEAST_RATES[0], _MOST_RATES[0]), sharing])
 
 
-def _simulated(lives: Lives, friendship: Friendship, watched: Population) -> Likeness:
+def _simulated(lives: Lives, friendship: Friendship, watched: Population) -> _Likenesses:
     social = social_lives(lives, friendship).among(len(watched.ids))
     ties = np.random.default_rng(0).permutation(social.ties(watched.ids))[:_MOST_TIES]
     if not len(ties):
-        return Likeness(*np.zeros((2, 2)))
-    return likeness_of(social.stay_arrays(watched), ties)
+        nothing = Likeness(*np.zeros((2, 2)))
+        return _Likenesses(nothing, nothing)
+    return _likenesses(social.stay_arrays(watched), ties)
 
 
-def _excess(found: list[Likeness]) -> Floats:
-    """By how much friends' similarity and co-presence exceed strangers', as a share of those."""
-    friends, strangers = np.nansum(found, axis=0).T
+def _likenesses(stays: StayArrays, pairs: Integers) -> _Likenesses:
+    return _Likenesses(likeness_of(stays, pairs), likeness_of(_only_outings_shared(stays), pairs))
+
+
+def _excess(found: list[_Likenesses]) -> Floats:
+    """By how much friends exceed strangers, as a share of those.
+
+    The rows are anywhere and on outings, and the columns similarity and co-presence.
+    """
+    friends, strangers = np.moveaxis(np.nansum(found, axis=0), -1, 0)
     return friends / np.maximum(strangers, 1e-9) - 1
