@@ -78,6 +78,19 @@ def test_friends_who_meet_every_evening_add_no_trips_either():
     assert habits(model)[0] == pytest.approx(habits(ROUTINES)[0], rel=0.03)
 
 
+def test_the_lunches_of_colleagues_belong_to_their_routines():
+    def day(user):
+        home, firm = user % 49, user // 8
+        return [home] * 8 + [50 + firm] * 4 + [80 + firm] + [50 + firm] * 4 + [home] * 7
+
+    stays = stays_table([day(user) * 3 for user in range(USERS)])
+    users = users_from_table(LocalEngine(), stays, ROUTINES.locations)
+    ties = [(a, b) for a, b in combinations(range(USERS), 2) if a // 8 == b // 8]
+    meeting, sharing = learned(users, ties).parameters["friends.rates"]
+    assert meeting < 0.005
+    assert sharing < 0.2
+
+
 def test_three_users_with_ties_are_refused():
     with pytest.raises(api.DataError, match="Only 3 users have a tie"):
         learned(couples(), [(0, 1), (1, 2)])
@@ -96,7 +109,8 @@ def test_how_far_apart_one_couple_lives_is_not_stored():
     )
 
 
-def test_that_two_couples_go_out_together_is_not_stored():
-    together = stored(couples(evenings_out=range(4)), COUPLES)
-    assert together == stored(couples(), COUPLES)
-    assert together != stored(couples(evenings_out=range(20)), COUPLES)
+def test_that_four_friends_go_out_together_is_not_stored():
+    ties = [(user, user + 2) for user in range(40) if user % 4 < 2]  # of different homes
+    together = stored(couples(evenings_out=range(4)), ties)
+    assert together == stored(couples(), ties)
+    assert together != stored(couples(evenings_out=range(20)), ties)

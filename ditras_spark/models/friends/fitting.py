@@ -1,7 +1,6 @@
 """Learning friendship: degrees, distances and hours are measured, and two rates are simulated."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -28,18 +27,14 @@ _FIRST_RATES = (0.01, 0.5)
 _LEAST_RATES = (0.0001, 0.005)
 # A meeting adds a trip there and one back, so this adds under 3 % even if no other trip gives way.
 _MOST_RATES = (0.015, 1.0)
-# In check-ins, the two most visited places are often haunts too. To stand in for those, agents may
-# exceed strangers on outings by so many times as much as real friends do.
-_MOST_OVERSTATED = 2
-_LEAST_EXCESS = 1e-3
+# Agents' outings also stand in for haunts that rank first or second, as is common in check-ins.
+# So friends may exceed strangers by up to so many times what the real outings account for.
+_MOST_OVERSTATED = 4
+# A smaller excess is lost in the luck of a simulation, which the rates would then follow.
+_LEAST_EXCESS = 0.1
 # Either excess grows about as this power of the rate of sharing, and co-presence so with meetings.
 _ELASTICITY = 0.8
 _ROUNDS, _SLOTS_A_ROUND, _MOST_RUNS, _MOST_AGENTS, _MOST_TIES = 8, 4_000_000, 10, 2_000, 5_000
-
-
-class _Likenesses(NamedTuple):
-    anywhere: Likeness
-    on_outings: Likeness
 
 
 def with_friends(model: Model, sample: TiedSample, seed: int) -> Model:
@@ -54,7 +49,7 @@ def with_friends(model: Model, sample: TiedSample, seed: int) -> Model:
         degrees,
         _extents(sample, degrees, lives, positions, least_users),
         *_meeting_times(sample, lives, least_users),
-        np.array(_FIRST_RATES),
+        np.array(_LEAST_RATES),
     )
     friendship = _with_fitted_rates(friendship, lives, sample, least_users)
     return replace(
@@ -133,7 +128,8 @@ def _meeting_times(sample: TiedSample, lives: Lives, least_users: int) -> tuple[
     def shared_counts(kept: Integers, cell: Integers, size: int) -> Floats:
         return np.maximum(_pooled_counts(stays.user[kept], cell[kept], size, least_users), 1e-3)
 
-    meetings = np.intersect1d(outings, meetings_in(_only_outings_shared(stays), sample.pairs))
+    joins = meetings_in(_only_outings_shared(stays), _pairs_with_separate_routines(sample))
+    meetings = np.intersect1d(outings, joins)
     hours, weekdays = (
         masses(shared_counts(meetings, *by) + _PRIOR_MEETINGS * masses(shared_counts(outings, *by)))
         for by in ((hour % 24, 24), (hour // 24 % 7, 7))
@@ -163,12 +159,11 @@ def _only_outings_shared(stays: StayArrays) -> StayArrays:
 def _with_fitted_rates(
     friendship: Friendship, lives: Lives, sample: TiedSample, least_users: int
 ) -> Friendship:
-    """Until friends exceed strangers as the real ones do. The last rounds are averaged.
-
-    Both rates act on outings. Colleagues and housemates are far more alike than outings could make
-    them, so a rate rises only while agents also fall short of what real friends do on outings.
-    """
-    targets = _targets(sample, least_users)
+    """Until friends exceed strangers by the target. The last rounds are averaged."""
+    target = _target_excess(sample, least_users)
+    friendship = friendship._replace(rates=np.where(target > 0, _FIRST_RATES, _LEAST_RATES))
+    if not target.any():
+        return friendship
     stays = sample.stays.only(sample.stays.user < _MOST_AGENTS)
     watched, slots = watched_like(stays), (stays.end_slot - stays.start_slot).sum()
     runs, history = int(np.clip(_SLOTS_A_ROUND // slots, 2, _MOST_RUNS)), []
@@ -179,26 +174,40 @@ def _with_fitted_rates(
             lambda seed, tried=friendship: _simulated(replace(lives, seed=seed), tried, watched),  # type: ignore[misc]
             seeds,
         )
-        shortfalls = targets / np.maximum(_excess(found), targets / 4)
-        history.append(_next_rates(friendship.rates, shortfalls.min(axis=0)))
+        shortfalls = target / np.maximum(_excess(found), _LEAST_EXCESS / 4)
+        history.append(_next_rates(friendship.rates, shortfalls))
         friendship = friendship._replace(rates=history[-1])
     return friendship._replace(rates=np.exp(np.log(history[_ROUNDS // 2 :]).mean(axis=0)))
 
 
-def _targets(sample: TiedSample, least_users: int) -> Floats:
-    """Laid out as `_excess`. What too few users show on their outings counts as nothing."""
-    anywhere, on_outings = _excess([_likenesses(sample.stays, sample.pairs)])
+def _target_excess(sample: TiedSample, least_users: int) -> Floats:
+    """The real excess, as far as outings can account for it, since both rates act on outings.
+
+    Colleagues and housemates are far more alike than any outings could make them. Their routines
+    explain that, and their lunches and local shops too, so they count as no closer than strangers.
+    """
     outings = _only_outings_shared(sample.stays)
-    sharing = _pairs_with_a_common_place(outings, sample.pairs)
-    meeting = outings.user[meetings_in(outings, sample.pairs)]
-    is_common = [len(np.unique(users)) >= least_users for users in (sharing, meeting)]
-    targets = np.array([anywhere, _MOST_OVERSTATED * on_outings])
-    return np.maximum(targets * is_common, _LEAST_EXCESS)
+    pairs = _pairs_with_separate_routines(sample)
+    sharing = pairs[_have_a_common_place(outings, pairs)]
+    meeting = outings.user[meetings_in(outings, pairs)]
+    has_enough_users = [len(np.unique(users)) >= least_users for users in (sharing, meeting)]
+    if not any(has_enough_users):
+        return np.zeros(2)
+    on_outings = _excess([likeness_of(outings, pairs)]) * len(pairs) / len(sample.pairs)
+    anywhere = _excess([likeness_of(sample.stays, sample.pairs)])
+    target = np.minimum(anywhere, _MOST_OVERSTATED * on_outings)
+    return np.where(target >= _LEAST_EXCESS, target, 0.0) * has_enough_users
 
 
-def _pairs_with_a_common_place(stays: StayArrays, pairs: Integers) -> Integers:
+def _pairs_with_separate_routines(sample: TiedSample) -> Integers:
+    """Neither one's home or second place is the other's home or second place."""
+    routines = sample.stays.only(~_is_outing(sample.stays))
+    return sample.pairs[~_have_a_common_place(routines, sample.pairs)]
+
+
+def _have_a_common_place(stays: StayArrays, pairs: Integers) -> Marks:
     visits = csr_array((np.ones(len(stays.user)), (stays.user, stays.location)))
-    return pairs[(visits[pairs[:, 0]] * visits[pairs[:, 1]]).sum(axis=1) > 0]
+    return (visits[pairs[:, 0]] * visits[pairs[:, 1]]).sum(axis=1) > 0
 
 
 def _next_rates(rates: Floats, shortfalls: Floats) -> Floats:
@@ -209,23 +218,15 @@ def _next_rates(rates: Floats, shortfalls: Floats) -> Floats:
     return np.array([np.clip(meeting, _LEAST_RATES[0], _MOST_RATES[0]), sharing])
 
 
-def _simulated(lives: Lives, friendship: Friendship, watched: Population) -> _Likenesses:
+def _simulated(lives: Lives, friendship: Friendship, watched: Population) -> Likeness:
     social = social_lives(lives, friendship).among(len(watched.ids))
     ties = np.random.default_rng(0).permutation(social.ties(watched.ids))[:_MOST_TIES]
     if not len(ties):
-        nothing = Likeness(*np.zeros((2, 2)))
-        return _Likenesses(nothing, nothing)
-    return _likenesses(social.stay_arrays(watched), ties)
+        return Likeness(*np.zeros((2, 2)))
+    return likeness_of(social.stay_arrays(watched), ties)
 
 
-def _likenesses(stays: StayArrays, pairs: Integers) -> _Likenesses:
-    return _Likenesses(likeness_of(stays, pairs), likeness_of(_only_outings_shared(stays), pairs))
-
-
-def _excess(found: list[_Likenesses]) -> Floats:
-    """By how much friends exceed strangers, as a share of those.
-
-    The rows are anywhere and on outings, and the columns similarity and co-presence.
-    """
-    friends, strangers = np.moveaxis(np.nansum(found, axis=0), -1, 0)
+def _excess(found: list[Likeness]) -> Floats:
+    """By how much friends' similarity and co-presence exceed strangers', as a share of those."""
+    friends, strangers = np.nansum(found, axis=0).T
     return friends / np.maximum(strangers, 1e-9) - 1
