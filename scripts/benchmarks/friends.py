@@ -2,7 +2,7 @@
 
     python scripts/benchmarks/friends.py realism DATASET TIES [--seeds 10] [--fastmob PYTHON]
     python scripts/benchmarks/friends.py held-out DATASET TIES [--seeds 5]
-    python scripts/benchmarks/friends.py colleagues DATASET [--seeds 3] [--judge FOLDER]
+    python scripts/benchmarks/friends.py colleagues DATASET [--seeds 2] [--judge FOLDER]
     python scripts/benchmarks/friends.py speed DATASET TIES
 
 `realism` learns on all users. `held-out` learns on half, with the ties among them, and judges on

@@ -65,7 +65,7 @@ def _degree_quantiles(of_tied: Integers, users: int, least_users: int) -> Floats
     Users with no tie do not fill a run, since its mean would still be that of the few others.
     """
     runs = np.array_split(np.sort(of_tied), int(np.clip(len(of_tied) // least_users, 1, QUANTILES)))
-    untied = np.zeros(max(users - len(of_tied), 0))
+    untied = np.zeros(max(users - len(of_tied), 0), np.int64)
     if len(untied) >= least_users:
         runs.insert(0, untied)
     else:
