@@ -31,8 +31,8 @@ def _watchers(user: Integers, start_slot: Integers, end_slot: Integers, clock: C
     first = (start_slot + clock.monday_offset_slots) * clock.slot_minutes // 60
     stop = -(-(end_slot + clock.monday_offset_slots) * clock.slot_minutes // 60)
     # Most users are watched for a whole week, and need no row in the table below.
-    always = np.unique(user[stop - first >= WEEK_HOURS])
-    others = ~np.isin(user, always)
+    is_always = np.bincount(user, stop - first >= WEEK_HOURS) > 0
+    others = ~is_always[user]
     users, row = np.unique(user[others], return_inverse=True)
     width = 2 * WEEK_HOURS  # a span may run on into the next week
     begins = row * width + first[others] % WEEK_HOURS
@@ -40,7 +40,7 @@ def _watchers(user: Integers, start_slot: Integers, end_slot: Integers, clock: C
     steps = np.bincount(begins, minlength=len(users) * width)
     steps -= np.bincount(ends, minlength=len(steps))
     watched = steps.cumsum().reshape(len(users), 2, WEEK_HOURS).any(axis=1)
-    return watched.sum(axis=0) + len(always)
+    return watched.sum(axis=0) + is_always.sum()
 
 
 def covered_hours(users: Integers, least_users: int) -> Marks:

@@ -91,9 +91,10 @@ def returns_of(stays: StayArrays, kept: Marks) -> tuple[Integers, Integers]:
 
 def spans_of(stays: StayArrays) -> tuple[Integers, Integers, Integers]:
     """When users were watched: where each one's spans begin, and the spans' starts and ends."""
-    opens = ~stays.joined
-    offsets = np.searchsorted(stays.user[opens], np.arange(stays.users + 1))
-    return offsets, stays.start_slot[opens], stays.end_slot[np.roll(opens, -1)]
+    firsts = np.flatnonzero(~stays.joined)
+    lasts = np.roll(firsts, -1) - 1
+    offsets = np.searchsorted(stays.user[firsts], np.arange(stays.users + 1))
+    return offsets, stays.start_slot[firsts], stays.end_slot[lasts]
 
 
 def places_of(stays: StayArrays) -> Places:

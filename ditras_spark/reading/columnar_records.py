@@ -19,9 +19,9 @@ from pyspark.sql import functions as F
 from ditras_spark.base.slot_columns import wall_seconds, wall_time
 from ditras_spark.reading import orc_files
 from ditras_spark.reading.formats import Format, damaged
+from ditras_spark.reading.lakes.tables import field_ids
 from ditras_spark.reading.record_table import column_named, file_column, quoted
 from ditras_spark.reading.shapes import declared_crs
-from ditras_spark.reading.small_tables import field_ids
 from ditras_spark.storage.paths import REQUEST_THREADS, StoragePath
 from ditras_spark.storage.tables import parquet_footer
 

@@ -77,9 +77,3 @@ def flat_pandas(table: pa.Table) -> pd.DataFrame:
         else:
             flat[name] = column.to_pandas()
     return pd.DataFrame(flat, index=range(len(table)))
-
-
-def field_ids(schema: pa.Schema) -> dict[str, int]:
-    """The numbers by which Iceberg knows the columns of a Parquet file, whatever their names."""
-    stated = {field.name: (field.metadata or {}).get(b"PARQUET:field_id") for field in schema}
-    return {name: int(number) for name, number in stated.items() if number and int(number) >= 0}

@@ -28,7 +28,8 @@ _LOCATIONS = 6000
 
 def write_locations(file: Path) -> None:
     x, y = np.random.default_rng(0).uniform(0, 80_000, (2, _LOCATIONS))
-    pd.DataFrame({"id": range(_LOCATIONS), "x": x, "y": y}).to_csv(file, index=False)
+    table = pd.DataFrame({"id": range(_LOCATIONS), "x": x, "y": y, "relevance": 1})
+    table.to_csv(file, index=False)
 
 
 def command_s(checkout: Path, *words: object) -> float:

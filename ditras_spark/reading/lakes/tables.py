@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.extras import how_to_install
-from ditras_spark.reading.small_tables import field_ids
 from ditras_spark.storage.paths import StoragePath
 
 if TYPE_CHECKING:
@@ -91,6 +90,12 @@ class Source:
             if name not in table.column_names:
                 table = table.append_column(name, pa.array([value] * len(table), pa.string()))
         return table
+
+
+def field_ids(schema: pa.Schema) -> dict[str, int]:
+    """The numbers by which a lake table knows a Parquet file's columns, whatever their names."""
+    stated = {field.name: (field.metadata or {}).get(b"PARQUET:field_id") for field in schema}
+    return {name: int(number) for name, number in stated.items() if number and int(number) >= 0}
 
 
 def table_at(folder: StoragePath, names: Collection[str] | None = None) -> LakeTable | None:
