@@ -76,7 +76,8 @@ def enclosing_output(file: StoragePath) -> Enclosure | None:
 
 def provenance_of_files(files: Iterable[StoragePath], columns: Iterable[str]) -> dict[str, str]:
     """Of a table with these `columns`, going by where its files lie."""
-    found, names = [], [provenance.LIST, *columns]
+    names = [provenance.LIST, *columns]
+    found = []
     for file in {file.parent.uri: file for file in files}.values():
         output = enclosing_output(file)
         if output is None:
