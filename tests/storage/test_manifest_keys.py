@@ -84,7 +84,9 @@ def test_a_wrong_value_is_refused_with_its_file_and_key(tmp_path, name, key):
             read(folder)
 
 
-@pytest.mark.parametrize("name", sorted(sample.name for sample in SAMPLES.iterdir()))
+@pytest.mark.parametrize(
+    "name", sorted(str(file.parent.relative_to(SAMPLES)) for file in SAMPLES.rglob("manifest.json"))
+)
 def test_unknown_keys_are_allowed(tmp_path, name):
     folder = older(name, tmp_path)
     write_manifest(folder, manifest_of(folder) | {"from_a_later_release": [1]})

@@ -48,8 +48,10 @@ def _contents(dataset: EngineUsers, measured: Histograms, edges: Integers) -> di
         "users": f"{measured.users:,}{' synthetic agents' if dataset.synthetic else ''}",
         "stays": f"{measured.stays:,}",
         "locations": f"{len(dataset.locations):,}, in {axes}; {visited:,} visited",
-        "their sources": provenance_in_words(provenance_of(dataset.locations, dataset.details)),
         "slots": format_minutes(dataset.slot_minutes),
         "time": f"{first:%F %R} to {last:%F %R}",
         "watched": f"{measured.watched_hours_per_user:,.1f} h a user",
+        "sources of locations": provenance_in_words(
+            provenance_of(dataset.locations, dataset.details)
+        ),
     }

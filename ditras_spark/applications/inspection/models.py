@@ -60,7 +60,7 @@ def _contents(model: Model) -> dict[str, str]:
         "transitions": f"{seen['count'].sum():,} {source}, of {len(seen):,} kinds",
         "users": users,
         "locations": f"{len(model.locations):,}, in {axes}",
-        "their sources": provenance_in_words(provenance_of(model.locations, model.details)),
+        "sources of locations": provenance_in_words(provenance_of(model.locations, model.details)),
     }
 
 
