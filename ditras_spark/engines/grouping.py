@@ -13,7 +13,7 @@ def lies_by_user(stays: Table) -> bool:
     """Whether each `user_id` makes one run of rows, in one partition."""
     ids = pa.schema([stays.schema.field("user_id")])
     with stays.map(_runs, ids).kept() as runs:
-        return not len(runs.by_user().map(_a_repeated_user, ids).collected())
+        return not len(runs.grouped().map(_a_repeated_user, ids).collected())
 
 
 def _runs(batches: Batches) -> Batches:

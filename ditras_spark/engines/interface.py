@@ -29,8 +29,8 @@ class Table(Protocol):
 
     def select(self, *names: str) -> Table: ...
 
-    def by_user(self) -> Table:
-        """With the rows of each `user_id` next to each other, in one partition."""
+    def grouped(self, key: str = "user_id") -> Table:
+        """With the rows of each value of `key` next to each other, in one partition."""
 
     def numbered(self, name: str, band: str, order: Sequence[str], first: int) -> tuple[Table, int]:
         """With each row's place by `band`, then `order`, as the column `name`; and how many.

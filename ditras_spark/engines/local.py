@@ -54,16 +54,16 @@ class LocalTable:
         schema = pa.schema(map(self.schema.field, names))
         return self.map(lambda batches: (batch.select(names) for batch in batches), schema)
 
-    def by_user(self) -> "LocalTable":
+    def grouped(self, key: str = "user_id") -> "LocalTable":
         """Each partition reads all rows and keeps its share of the users, so nothing spills."""
         passes = max(math.ceil(self.stored_rows / _ROWS_PER_PASS), 1)
 
         def share(number: int) -> Batches:
             batches = (batch for partition in self.partitions for batch in partition())
             if passes > 1:
-                batches = (b.filter(id_hashes(b["user_id"]) % passes == number) for b in batches)
+                batches = (b.filter(id_hashes(b[key]) % passes == number) for b in batches)
             rows = pa.Table.from_batches(batches, self.schema)
-            return rows.sort_by("user_id").to_batches(ROWS_PER_BATCH // 256)
+            return rows.sort_by(key).to_batches(ROWS_PER_BATCH // 256)
 
         return replace(self, partitions=[partial(share, number) for number in range(passes)])
 

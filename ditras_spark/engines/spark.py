@@ -62,8 +62,8 @@ class SparkTable:
     def select(self, *names: str) -> "SparkTable":
         return SparkTable(self.frame.select(*names))
 
-    def by_user(self) -> "SparkTable":
-        return SparkTable(self.frame.repartition("user_id").sortWithinPartitions("user_id"))
+    def grouped(self, key: str = "user_id") -> "SparkTable":
+        return SparkTable(self.frame.repartition(key).sortWithinPartitions(key))
 
     def numbered(
         self, name: str, band: str, order: Sequence[str], first: int

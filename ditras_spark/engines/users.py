@@ -76,7 +76,7 @@ class EngineUsers:
         table, read, choice = self.stays, reader.of_grouped, self.choice
         if not self.is_grouped:
             packs = pa.schema({"user_id": self.id_type, "stays": pa.binary()})
-            table, read = table.map(reader.packed, packs).by_user(), unpacked
+            table, read = table.map(reader.packed, packs).grouped(), unpacked
 
         def of_partition(rows: Batches) -> Batches:
             batches = (b.only(choice(b.ids)) if choice else b for b in read(rows))
