@@ -17,6 +17,7 @@ from .base.errors import DataError as DataError
 from .base.errors import DitrasError as DitrasError
 from .base.model import Model as Model
 from .base.version import VERSION
+from .demo.town import synthetic_town as synthetic_town
 from .evaluation.evaluator import evaluate as evaluate
 from .evaluation.per_user import entropy as entropy
 from .evaluation.per_user import location_frequency as location_frequency

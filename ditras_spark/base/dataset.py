@@ -4,20 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic
 
 import pandas as pd
 
 from ditras_spark.base.clock import Clock
+from ditras_spark.base.display import SHOWN_ROWS, card_html, counted
 from ditras_spark.base.geometry import Axes, axes_of
+from ditras_spark.base.tables import as_pandas, is_local_frame, is_spark_frame
+from ditras_spark.base.units import format_minutes
 
+# A DataFrame of pandas or of Spark. The default keeps a plain `Dataset` valid as a type.
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from typing_extensions import TypeVar
+
+    Frame = TypeVar("Frame", default=Any)
+else:
+    from typing import TypeVar
+
+    Frame = TypeVar("Frame")
 
 
-@dataclass(frozen=True, eq=False)
-class Dataset:
-    """Stays on a territory.
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset(Generic[Frame]):
+    """Stays on a territory, in pandas or on Spark. Tables of Arrow or Polars become pandas.
 
     Attributes:
         stays: `user_id`, `location_id`, `start_time`, `end_time` and the coordinates; one row
@@ -29,15 +39,26 @@ class Dataset:
         grouped_stays: `stays` itself if each user's are known to lie together and in order, which
             spares a shuffle. Leave it alone: it no longer counts once `stays` is replaced.
         ties: `user_id` and `other_id`, a row a pair of friends, if it was generated with any.
+
+    Example:
+        >>> first_ten = synthetic.stays[synthetic.stays["user_id"] < 10]
+        >>> few = ditras.Dataset(first_ten, synthetic.locations, slot_minutes=60, synthetic=True)
+        >>> len(ditras.entropy(few))
+        10
     """
 
-    stays: DataFrame
+    stays: Frame
     locations: pd.DataFrame
     slot_minutes: int
     synthetic: bool = False
     details: Mapping[str, Any] = field(default_factory=dict)
-    grouped_stays: DataFrame | None = field(default=None, repr=False)
-    ties: DataFrame | None = None
+    grouped_stays: Frame | None = None
+    ties: Frame | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("stays", "locations", "ties"):
+            if is_local_frame(table := getattr(self, name)):
+                object.__setattr__(self, name, as_pandas(table, name))
 
     @property
     def clock(self) -> Clock:
@@ -46,3 +67,34 @@ class Dataset:
     @property
     def axes(self) -> Axes:
         return axes_of(self.locations.columns)
+
+    def __repr__(self) -> str:
+        locations = counted(len(self.locations), "location")
+        slots = f"slots of {format_minutes(self.slot_minutes)}"
+        return f"<{self._title()}: {self._size()}, {locations}, {slots}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"stays": self._size(), "slots": format_minutes(self.slot_minutes)}
+        facts["locations"] = f"{len(self.locations):,}"
+        stays: Any = self.stays
+        if is_spark_frame(stays):  # anything more would start a job
+            return card_html(
+                self._title(), facts, {"The first locations": self.locations.head(SHOWN_ROWS)}
+            )
+        if len(stays) and {"start_time", "end_time"} <= set(stays.columns):
+            facts["period"] = f"{stays['start_time'].min()} to {stays['end_time'].max()}"
+        if isinstance(self.ties, pd.DataFrame):
+            facts["ties"] = f"{len(self.ties):,}"
+        return card_html(self._title(), facts, {"The first stays": stays.head(SHOWN_ROWS)})
+
+    def _title(self) -> str:
+        return "Synthetic dataset" if self.synthetic else "Dataset"
+
+    def _size(self) -> str:
+        stays: Any = self.stays
+        if is_spark_frame(stays):
+            return "stays on Spark"
+        size = counted(len(stays), "stay")
+        if "user_id" not in stays:
+            return size
+        return f"{size} of {counted(stays['user_id'].nunique(), 'user')}"

@@ -19,6 +19,13 @@ def guarantee(privacy: Mapping[str, Any]) -> str:
     return f"differential privacy with ε = {privacy['epsilon']:g}{delta}, for {privacy['unit']}"
 
 
+def protection(privacy: Mapping[str, Any] | None, least_users: int) -> str:
+    if privacy:
+        return guarantee(privacy)
+    exact = "counts are exact, and may be of one user"
+    return f"no guarantee; {pooling(least_users) if least_users > 1 else exact}"
+
+
 def pooling(least_users: int) -> str:
     return (
         f"counts and quantiles of fewer than {least_users} users are pooled, "

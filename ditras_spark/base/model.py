@@ -9,6 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ditras_spark.base.clock import Clock, Period
+from ditras_spark.base.display import SHOWN_ROWS, card_html, counted
+from ditras_spark.base.guarantee import protection
+from ditras_spark.base.units import format_minutes
 
 # The names of the parameters of friendship start so.
 FRIENDS = "friends."
@@ -28,7 +31,7 @@ class PersonClass:
     typical_week: tuple[int, ...] | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """What `learn` gives and `generate` takes.
 
@@ -41,6 +44,10 @@ class Model:
         calibration: fitted parameters as JSON values; None for the paper's constants.
         details: what the manifest says of how the model was made.
         parameters: fitted arrays by name, which are too large for the manifest.
+
+    Example:
+        >>> list(model.transitions.columns)
+        ['class_id', 'slot', 'typical', 'stay_slots', 'count']
     """
 
     transitions: pd.DataFrame
@@ -84,3 +91,34 @@ class Model:
     def class_shares(self) -> NDArray[np.float64]:
         users = np.array([person_class.users for person_class in self.classes])
         return users / users.sum()
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        return f"<Model: {facts['kind']}, {facts['territory']}, slots of {facts['slots']}>"
+
+    def _repr_html_(self) -> str:
+        if self.locations is None:
+            return card_html("Model", self._facts(), {})
+        busiest = self.locations.nlargest(SHOWN_ROWS, "relevance")
+        return card_html("Model", self._facts(), {"The most relevant locations": busiest})
+
+    def _facts(self) -> dict[str, str]:
+        facts = {
+            "kind": self._kind(),
+            "slots": f"{format_minutes(self.slot_minutes)}, repeating each {self.period}",
+        }
+        if self.locations is None:
+            return facts | {"territory": "no locations"}
+        users = counted(sum(person_class.users for person_class in self.classes), "user")
+        return facts | {
+            "territory": counted(len(self.locations), "location"),
+            "learned from": f"{users}, by noisy counts" if self.privacy else users,
+            "privacy": protection(self.privacy, self.details.get("least_users", 1)),
+        }
+
+    def _kind(self) -> str:
+        if self.has_routines:
+            return "routines with friends" if self.has_friends else "routines"
+        if self.privacy:
+            return "private"
+        return "the paper's" if self.calibration is None else "calibrated"

@@ -12,7 +12,7 @@ from ditras_spark.base.schemas import TRANSITIONS
 from ditras_spark.base.units import parse_minutes
 from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings, SlotLength, flag_of
-from ditras_spark.engines.datasets import read_users
+from ditras_spark.engines.datasets import frame_of, read_users
 from ditras_spark.engines.interface import Engine, Table
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.generation.generator import generated_users, watched_for
@@ -107,8 +107,6 @@ def _model(engine: Engine, settings: GenerateSettings, like: EngineUsers | None)
 
 
 def _write_by_date(stays: Table, folder: StoragePath) -> int:
-    from ditras_spark.engines.spark import frame_of
-
     frame = frame_of(stays)
     return write_table(frame.withColumn("date", frame["start_time"].cast("date")), folder, ["date"])
 

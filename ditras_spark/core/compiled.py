@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from ditras_spark.core.kernel_cache import check_cache_files
+from ditras_spark.core.kernel_notice import announce_compiling, announce_when_compiled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -58,7 +59,20 @@ def formula(function: Function) -> Function:
     return register_jitable(error_model="numpy", forceinline=True)(function)
 
 
+def announce_empty_cache() -> None:
+    """For Spark's driver, which does not see its workers compile."""
+    folder = _cache_folder(Path(__file__).parent)
+    if folder is None or not any(folder.rglob("*.nbi")):
+        announce_compiling(is_kept=folder is not None)
+
+
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
+    dispatcher = _dispatcher(function, options)
+    announce_when_compiled(dispatcher)
+    return dispatcher
+
+
+def _dispatcher(function: Function, options: dict[str, Any]) -> Function:
     folder = _cache_folder(Path(inspect.getfile(function)).parent)
     if folder is None:
         return cast(Function, numba.njit(**options)(function))

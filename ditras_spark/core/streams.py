@@ -29,7 +29,13 @@ _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
 
 def new_stream() -> Stream:
-    """Room for a stream; `open_stream` gives it its state."""
+    """Room for a stream; `open_stream` gives it its state.
+
+    Example:
+        >>> from ditras_spark.extend import DIARY, new_stream, open_stream
+        >>> stream = new_stream()
+        >>> open_stream(stream, seed=1, agent_id=7, purpose=DIARY)
+    """
     return np.zeros(1, dtype=np.uint64)
 
 
@@ -42,7 +48,17 @@ def _mix(word: np.uint64) -> np.uint64:
 
 @inlined_kernel
 def open_stream(stream: Stream, seed: int, agent_id: int, purpose: int) -> None:
-    """Sets `stream` to the start of that agent's numbers for that purpose."""
+    """Sets `stream` to the start of that agent's numbers for that purpose.
+
+    Example:
+        >>> from ditras_spark.extend import DIARY, new_stream, open_stream, uniform
+        >>> stream = new_stream()
+        >>> open_stream(stream, seed=1, agent_id=7, purpose=DIARY)
+        >>> first = uniform(stream)
+        >>> open_stream(stream, seed=1, agent_id=7, purpose=DIARY)
+        >>> uniform(stream) == first
+        True
+    """
     of_purpose = _mix(_mix(np.uint64(seed) + _STEP) + np.uint64(purpose) * _STEP)
     stream[0] = _mix(of_purpose + np.uint64(agent_id) * _STEP)
 
@@ -55,7 +71,15 @@ def random_bits(stream: Stream) -> np.uint64:
 
 @inlined_kernel
 def uniform(stream: Stream) -> float:
-    """The stream's next number in [0, 1)."""
+    """The stream's next number in [0, 1).
+
+    Example:
+        >>> from ditras_spark.extend import DESTINATIONS, new_stream, open_stream, uniform
+        >>> stream = new_stream()
+        >>> open_stream(stream, seed=1, agent_id=7, purpose=DESTINATIONS)
+        >>> 0 <= uniform(stream) < 1
+        True
+    """
     return np.int64(random_bits(stream) >> np.uint64(11)) * 2.0**-53
 
 

@@ -35,7 +35,15 @@ class _Person:
 def synthetic_town(
     people: int = 600, days: int = 28, towers: int = 150, seed: int = 0
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Calls (`timestamp`, `tower`, `caller`) and towers (`tower`, `latitude`, `longitude`)."""
+    """Calls (`timestamp`, `tower`, `caller`) and towers (`tower`, `latitude`, `longitude`).
+
+    The records are synthetic: they are those of `ditras demo`, and start on Monday 2025-03-03.
+
+    Example:
+        >>> calls, towers = ditras.synthetic_town(people=5, days=7, towers=20)
+        >>> calls["caller"].nunique(), len(towers)
+        (5, 20)
+    """
     random = np.random.default_rng(seed)
     positions_km = _tower_positions_km(random, towers)
     appeal = random.lognormal(0, 0.7, towers) / (1 + np.hypot(*positions_km.T) / 3)

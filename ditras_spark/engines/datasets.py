@@ -1,26 +1,69 @@
 """Datasets for the engines: from the public class, or from a folder."""
 
 import os
+from functools import partial
+from typing import Any
 
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.schemas import TIES
+from ditras_spark.core.compiled import announce_empty_cache
+from ditras_spark.core.users import whole_users
 from ditras_spark.engines.grouping import lies_by_user
-from ditras_spark.engines.interface import Engine
+from ditras_spark.engines.interface import Engine, Table
+from ditras_spark.engines.local import LocalEngine, LocalTable
+from ditras_spark.engines.row_groups import ROWS_PER_BATCH
 from ditras_spark.engines.users import STAY_COLUMNS, EngineUsers
 from ditras_spark.storage.datasets import GROUPED, has_ties, is_surely_grouped, read_all_but_stays
+from ditras_spark.storage.pandas_stays import is_on_spark, stays_by_user, tie_table
 from ditras_spark.storage.paths import storage_path
+
+_ROWS_PER_PARTITION = 250_000
 
 
 def users_of(dataset: Dataset | EngineUsers) -> EngineUsers:
+    """On the engine that holds its stays."""
     if isinstance(dataset, EngineUsers):
         return dataset
+    if not is_on_spark(dataset):
+        return _local_users(dataset)
     from ditras_spark.engines.spark import users_of_dataset
 
+    announce_empty_cache()
     return users_of_dataset(dataset)
+
+
+def _local_users(dataset: Dataset) -> EngineUsers:
+    """A DataFrame of pandas may be changed in place, so its order is checked each time."""
+    stays = stays_by_user(dataset)
+    parts = whole_users(stays.to_batches(_ROWS_PER_PARTITION // 8), _ROWS_PER_PARTITION)
+    partitions = [partial(part.to_batches, ROWS_PER_BATCH) for part in parts]
+    ties = tie_table(dataset)
+    return EngineUsers(
+        LocalEngine(),
+        LocalTable(partitions, stays.schema, len(stays)),
+        dataset.locations,
+        dataset.slot_minutes,
+        dataset.synthetic,
+        dataset.details,
+        is_grouped=True,
+        ties=None if ties is None else LocalTable.of(ties),
+    )
+
+
+def frame_of(table: Table) -> Any:
+    """A DataFrame of pandas, computed now, for a local table; else one of Spark."""
+    if isinstance(table, LocalTable):
+        return table.collected().to_pandas()
+    from ditras_spark.engines.spark import SparkTable
+
+    assert isinstance(table, SparkTable)
+    return table.frame
 
 
 def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
     """`read_dataset` for either engine."""
+    if engine.spark is not None:
+        announce_empty_cache()
     folder = storage_path(engine.spark, path)
     manifest, locations = read_all_but_stays(engine.spark, folder)
     stays = engine.read(folder / "stays", STAY_COLUMNS)

@@ -17,7 +17,7 @@ from ditras_spark.base.frames import kept, to_arrow, to_pandas, to_spark
 from ditras_spark.base.launch import is_connect
 from ditras_spark.base.sharing import share
 from ditras_spark.core.users import Batches
-from ditras_spark.engines.interface import Mapper, Table, Value, chained, sort_keys
+from ditras_spark.engines.interface import Mapper, Value, chained, sort_keys
 from ditras_spark.engines.row_groups import RowGroups
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.encoded_files import write_mapped
@@ -154,9 +154,3 @@ def users_of_dataset(dataset: Dataset) -> EngineUsers:
         is_grouped=dataset.grouped_stays is dataset.stays,
         ties=None if dataset.ties is None else SparkTable(dataset.ties),
     )
-
-
-def frame_of(table: Table) -> DataFrame:
-    """Of a table that came from a Spark session."""
-    assert isinstance(table, SparkTable)
-    return table.frame

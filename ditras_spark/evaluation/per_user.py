@@ -25,8 +25,7 @@ from ditras_spark.core.user_measures import (
     trip_distances_km,
 )
 from ditras_spark.core.users import UserBatch
-from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.spark import frame_of
+from ditras_spark.engines.datasets import frame_of, users_of
 
 
 def trips(dataset: Dataset) -> DataFrame:

@@ -18,7 +18,7 @@ from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
 from ditras_spark.base.schemas import TIES, synthetic_stays_schema
 from ditras_spark.core.users import Batches
-from ditras_spark.engines.datasets import users_of
+from ditras_spark.engines.datasets import frame_of, users_of
 from ditras_spark.engines.interface import Engine
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.generation.coverage import check_like, check_run
@@ -77,7 +77,7 @@ def generate(
         options: the flags of `ditras generate`, such as `agents=1000`, `start="2025-03-03"`,
             `duration="7d"` and `seed=1`.
     """
-    from ditras_spark.engines.spark import SparkEngine, frame_of
+    from ditras_spark.engines.spark import SparkEngine
 
     checked = checked_options(options, has_like=like is not None)
     watched = None if like is None else watched_for(model, users_of(like))

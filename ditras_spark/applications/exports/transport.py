@@ -18,8 +18,7 @@ from ditras_spark.base.geometry import PLANE
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.stays import arrivals_of, places_of
 from ditras_spark.core.users import UserBatch
-from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.spark import frame_of
+from ditras_spark.engines.datasets import frame_of, users_of
 
 _LINES = pa.schema({"order": pa.int64(), "line": pa.string()})
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'

@@ -18,8 +18,7 @@ from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Integers, chunks, expanded, starts_run
 from ditras_spark.core.stays import StayArrays, arrivals_of
 from ditras_spark.core.users import UserBatch
-from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.spark import frame_of
+from ditras_spark.engines.datasets import frame_of, users_of
 
 FLOW_IDS, FLOW_COUNTS = ("origin_id", "destination_id"), ("trips", "users")
 PRESENCE_IDS, PRESENCE_COUNTS = ("location_id",), ("users", "hours", "arrivals")

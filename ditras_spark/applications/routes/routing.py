@@ -24,8 +24,8 @@ from ditras_spark.core.arrays import Floats, Integers, chunks, expanded
 from ditras_spark.core.counts import added, occurrences
 from ditras_spark.core.stays import arrivals_of
 from ditras_spark.core.users import Batches, UserBatch
-from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.spark import SparkEngine, SparkTable, frame_of
+from ditras_spark.engines.datasets import frame_of, users_of
+from ditras_spark.engines.spark import SparkEngine, SparkTable
 
 _IDS = ("origin_id", "destination_id")
 # A busy pair's trips are kept in several lists, of so many slots each.

@@ -26,7 +26,7 @@ from ditras_spark.core.territory import territory_of
 from ditras_spark.core.transitions import transitions_of
 from ditras_spark.core.typical_weeks import with_typical_weeks
 from ditras_spark.core.users import UserBatch
-from ditras_spark.engines.datasets import users_of
+from ditras_spark.engines.datasets import frame_of, users_of
 from ditras_spark.engines.interface import Table
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.models.catalogue import family_of
@@ -53,8 +53,6 @@ def score(dataset: Dataset, model: Model, **options: Unpack[ScoreKeywords]) -> D
     Args:
         options: the flags of `ditras score`, such as `unseen_probability=1e-4`.
     """
-    from ditras_spark.engines.spark import frame_of
-
     checked = ScoreOptions.checked(options)
     territory = scored_territory(dataset.locations, model.locations, checked.territory)
     return frame_of(ranked(user_scores(users_of(dataset), model, territory.locations, checked))[0])

@@ -1,0 +1,124 @@
+"""A dataset in pandas, as Arrow tables with the types and the order that stored ones have."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.base.schemas import TIES, WALL_TIME, location_id_type
+from ditras_spark.base.tables import as_arrow, is_spark_frame, with_index_as_columns
+from ditras_spark.core.users import numbered_users
+
+_MAKE_IT = "Make the dataset with `prepare`."
+
+
+def is_on_spark(dataset: Dataset) -> bool:
+    """Also checks that it is a dataset, and that its stays and ties are in one place."""
+    if not isinstance(dataset, Dataset):
+        raise ConfigError(
+            f"A Dataset is needed, not {type(dataset).__name__}. `prepare` makes one from records, "
+            "and `read_dataset` opens a stored one."
+        )
+    on_spark = is_spark_frame(dataset.stays)
+    if not on_spark and not isinstance(dataset.stays, pd.DataFrame):
+        raise ConfigError(
+            "A dataset's stays must be a table of pandas, Polars, Arrow or Spark, not "
+            f"{type(dataset.stays).__name__}."
+        )
+    if dataset.ties is not None and is_spark_frame(dataset.ties) != on_spark:
+        raise ConfigError(
+            "A dataset's stays and ties must both be on Spark, or both in pandas. Convert one "
+            "with toPandas() or spark.createDataFrame()."
+        )
+    return on_spark
+
+
+def stays_by_user(dataset: Dataset) -> pa.Table:
+    """`user_id`, `location_id` and the times, with each user's stays together and in order."""
+    given = _columns(dataset.stays, ["user_id", "location_id", "start_time", "end_time"], "stays")
+    stays = pa.table(
+        {
+            "user_id": _ids(given, "user_id"),
+            "location_id": _location_ids(given, location_id_type(dataset.locations)),
+            "start_time": _wall_times(given, "start_time"),
+            "end_time": _wall_times(given, "end_time"),
+        }
+    )
+    if _lie_by_user(stays):
+        return stays
+    return stays.sort_by([("user_id", "ascending"), ("start_time", "ascending")])
+
+
+def tie_table(dataset: Dataset) -> pa.Table | None:
+    if dataset.ties is None:
+        return None
+    given = _columns(dataset.ties, TIES.names, "ties")
+    return pa.table({name: _ids(given, name) for name in TIES.names})
+
+
+def _columns(frame: pd.DataFrame, names: list[str], what: str) -> pa.Table:
+    """Only these are converted, so the others may hold anything."""
+    frame = with_index_as_columns(frame)
+    for name in names:
+        if (count := list(frame.columns).count(name)) != 1:
+            raise DataError(f"The {what} need one column {name}, but have {count}. {_MAKE_IT}")
+    table = as_arrow(pd.DataFrame({name: frame[name].array for name in names}, copy=False))
+    for name in names:
+        if table[name].null_count:
+            raise DataError(
+                f"Some of the {what} lack their {name}. Drop those rows, or fill it in."
+            )
+    return pa.table({name: _without_categories(table[name]) for name in names})
+
+
+def _without_categories(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+
+
+def _ids(table: pa.Table, name: str) -> pa.ChunkedArray:
+    """Whole numbers or text. A join in pandas may leave whole numbers as floats."""
+    column = table[name]
+    if pa.types.is_signed_integer(column.type):
+        return column
+    is_number = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+    try:
+        return column.cast(pa.int64() if is_number else pa.string())
+    except pa.ArrowException:
+        raise DataError(
+            f"{name} holds values that are neither text nor whole numbers of 64 bits. "
+            "Convert it with astype(str)."
+        ) from None
+
+
+def _location_ids(table: pa.Table, kind: pa.DataType) -> pa.ChunkedArray:
+    try:
+        return _ids(table, "location_id").cast(kind)
+    except pa.ArrowException:
+        raise DataError(
+            "The stays' location_id is text, but that of the locations is a number. "
+            "Give the locations that the stays were made with."
+        ) from None
+
+
+def _wall_times(table: pa.Table, name: str) -> pa.ChunkedArray:
+    """A time with a zone counts as what the clock showed there."""
+    column = table[name]
+    if pa.types.is_timestamp(column.type):
+        local = pc.local_timestamp(column) if column.type.tz else column
+        return local.cast(WALL_TIME, safe=False)
+    if not len(column):
+        return pa.chunked_array([], WALL_TIME)
+    raise DataError(
+        f"The stays' {name} holds {column.type}, not times. Convert it with pd.to_datetime."
+    )
+
+
+def _lie_by_user(stays: pa.Table) -> bool:
+    if not len(stays):
+        return True
+    ids, user = numbered_users(stays["user_id"])
+    starts = stays["start_time"].to_numpy()
+    steps_back = (user[1:] == user[:-1]) & (starts[1:] < starts[:-1])
+    return not np.any(steps_back) and len(pc.unique(ids)) == len(ids)
