@@ -71,25 +71,35 @@ class Users(Protocol):
 def id_hashes(ids: pa.Array, salt: bytes | None = None) -> Integers:
     """What Spark's `xxhash64(salt, id)` gives, so that a seed chooses the users it always did."""
     seed = _SPARKS_SEED if salt is None else xxhash.xxh64_intdigest(salt, _SPARKS_SEED)
-    if pa.types.is_integer(ids.type):
-        width = 8 if ids.type.bit_width == 64 else 4
-        values = (number.to_bytes(width, "little", signed=True) for number in ids.to_pylist())
-    else:
-        values = (text.encode() for text in ids.cast(pa.string()).to_pylist())
-    hashes = (xxhash.xxh64_intdigest(value, seed) for value in values)
+    hashes = (xxhash.xxh64_intdigest(value, seed) for value in id_bytes(ids))
     return np.fromiter(hashes, np.uint64, len(ids)).view(np.int64)
 
 
+def id_bytes(ids: pa.Array) -> Iterator[bytes]:
+    """As Spark's hashes see them."""
+    if pa.types.is_integer(ids.type):
+        width = 8 if ids.type.bit_width == 64 else 4
+        return (number.to_bytes(width, "little", signed=True) for number in ids.to_pylist())
+    return (text.encode() for text in ids.cast(pa.string()).to_pylist())
+
+
 def whole_users(
-    batches: Iterable[pa.RecordBatch], least_rows: int = 1, most_rows_a_user: float = math.inf
+    batches: Iterable[pa.RecordBatch],
+    least_rows: int = 1,
+    most_rows_a_user: float = math.inf,
+    *,
+    key: str = "user_id",
 ) -> Iterator[pa.Table]:
-    """The same rows, of which each user's lie together, cut only between users."""
+    """The same rows, of which each user's lie together, cut only between users.
+
+    With another `key`, its values take the place of users.
+    """
     held: list[pa.RecordBatch] = []
     held_rows = rows_of_last = 0
     for batch in filter(len, batches):
-        users = batch["user_id"]
+        users = batch[key]
         last_from = pc.index(users, users[-1]).as_py()
-        is_new = last_from != 0 or (held and held[-1]["user_id"][-1] != users[0])
+        is_new = last_from != 0 or (held and held[-1][key][-1] != users[0])
         rows_of_last = len(batch) - last_from + (0 if is_new else rows_of_last)
         if rows_of_last > most_rows_a_user:
             raise DataError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
@@ -15,7 +15,12 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 Mapper = Callable[[Batches], Batches]
+# Given a file's number and its rows, gives its lines as arrays of text.
+LineMaker = Callable[[int, Batches], Iterable[pa.Array]]
 Value = TypeVar("Value")
+
+# The column in which `write_text` notes each row's file.
+FILE = "_file"
 
 
 class Table(Protocol):
@@ -31,6 +36,15 @@ class Table(Protocol):
 
     def grouped(self, key: str = "user_id") -> Table:
         """With the rows of each value of `key` next to each other, in one partition."""
+
+    def dealt(self, key: str, tasks: int) -> Table:
+        """`grouped` for rows that each cost much work, so that even few fill that many tasks."""
+
+    def summed(self, keys: Sequence[str], values: Sequence[str]) -> Table:
+        """The keys, and the sum of each of `values` for them. The result may be of any size."""
+
+    def followed_by(self, other: Table) -> Table:
+        """The rows of both, which have the same schema and engine."""
 
     def numbered(self, name: str, band: str, order: Sequence[str], first: int) -> tuple[Table, int]:
         """With each row's place by `band`, then `order`, as the column `name`; and how many.
@@ -53,6 +67,14 @@ class Table(Protocol):
 
     def write(self, folder: StoragePath) -> int:
         """Stores Parquet files whose row groups end between users, and returns their rows."""
+
+    def write_text(
+        self, folder: StoragePath, order: Sequence[str], lines: LineMaker, files: int = 1
+    ) -> None:
+        """Stores up to so many text files, each made from its rows in that `order`.
+
+        Several files share the rows by `user_id`. A file with no rows may be left out.
+        """
 
 
 class Engine(Protocol):

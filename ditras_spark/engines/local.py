@@ -1,29 +1,32 @@
 """The local engine: threads over Parquet files, in this process and with no Java.
 
-A thread holds one partition at a time. Only `numbered`, `spread` and `kept` hold a whole table,
-and the stages ask that only of tables with a row a user.
+A thread holds one partition at a time. Only `numbered` and `spread` hold a whole table, and the
+stages ask that only of tables with a row a user.
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from ditras_spark.base.logs import with_progress
 from ditras_spark.core.threads import results_in_threads, usable_cores
-from ditras_spark.core.users import Batches, id_hashes
-from ditras_spark.engines.interface import Mapper, Value, sort_keys
+from ditras_spark.core.users import Batches, id_hashes, whole_users
+from ditras_spark.engines.interface import LineMaker, Mapper, Table, Value, sort_keys
 from ditras_spark.engines.row_groups import ROWS_PER_BATCH, RowGroups
+from ditras_spark.engines.scratch_file import ScratchFile
+from ditras_spark.engines.text_files import write_text_files
 from ditras_spark.storage.encoded_files import encoded_files
 from ditras_spark.storage.paths import StoragePath
 
 _ROWS_PER_PASS = 16_000_000
 _MOST_PENDING_SUMS = 1_000_000
+_ROWS_PER_KEPT_PARTITION = 2_000_000
 
 Partition = Callable[[], Batches]
 
@@ -67,6 +70,22 @@ class LocalTable:
 
         return replace(self, partitions=[partial(share, number) for number in range(passes)])
 
+    def dealt(self, key: str, tasks: int) -> "LocalTable":
+        return self.grouped(key)
+
+    def summed(self, keys: Sequence[str], values: Sequence[str]) -> "LocalTable":
+        def sums(batches: Batches) -> Iterator[pa.RecordBatch]:
+            for rows in whole_users(batches, ROWS_PER_BATCH, key=keys[0]):
+                yield from _summed(rows, keys, values).to_batches(ROWS_PER_BATCH)
+
+        rows = self.select(*keys, *values)
+        return rows.grouped(keys[0]).map(sums, rows.schema)
+
+    def followed_by(self, other: Table) -> "LocalTable":
+        assert isinstance(other, LocalTable)
+        partitions = [*self.partitions, *other.partitions]
+        return LocalTable(partitions, self.schema, self.stored_rows + other.stored_rows)
+
     def numbered(
         self, name: str, band: str, order: Sequence[str], first: int
     ) -> tuple["LocalTable", int]:
@@ -78,13 +97,12 @@ class LocalTable:
         return LocalTable.of(self.collected(), partitions)
 
     def kept(self) -> AbstractContextManager["LocalTable"]:
-        return nullcontext(LocalTable.of(self.collected(), usable_cores()))
+        rows = self._on_disk()
+        partitions = max(usable_cores(), math.ceil(len(rows) / _ROWS_PER_KEPT_PARTITION))
+        return nullcontext(replace(LocalTable.of(rows, partitions), stored_rows=len(rows)))
 
     def sums(self, keys: Sequence[str], value: str) -> pa.Table:
-        def summed(rows: pa.Table) -> pa.Table:
-            totals = rows.group_by(list(keys), use_threads=False).aggregate([(value, "sum")])
-            return totals.select([*keys, f"{value}_sum"]).rename_columns([*keys, value])
-
+        summed = partial(_summed, keys=keys, values=[value])
         return self.select(*keys, value)._reduced(summed, _MOST_PENDING_SUMS)
 
     def first(self, rows: int, order: Sequence[str]) -> pa.Table:
@@ -101,8 +119,19 @@ class LocalTable:
         folder.make_folder()
         return sum(self._each(write_partition))
 
+    def write_text(
+        self, folder: StoragePath, order: Sequence[str], lines: LineMaker, files: int = 1
+    ) -> None:
+        write_text_files(self._on_disk(), folder, order, lines, files)
+
     def collected(self) -> pa.Table:
         return pa.concat_tables([self.schema.empty_table(), *self._each(self._rows_of)])
+
+    def _on_disk(self) -> pa.Table:
+        """All rows, mapped from a temporary file, so that they need not fit in memory."""
+        with closing(ScratchFile(self.schema)) as scratch:
+            places = self._each(lambda number: [*map(scratch.add, self.partitions[number]())])
+            return scratch.mapped([*chain.from_iterable(places)])
 
     def _rows_of(self, number: int) -> pa.Table:
         return pa.Table.from_batches(self.partitions[number](), self.schema)
@@ -120,6 +149,11 @@ class LocalTable:
         count = len(self.partitions)
         with closing(results_in_threads(work, range(count))) as results:
             yield from with_progress(results, count, "tasks")
+
+
+def _summed(rows: pa.Table, keys: Sequence[str], values: Sequence[str]) -> pa.Table:
+    totals = rows.group_by(list(keys), use_threads=False).aggregate([(v, "sum") for v in values])
+    return totals.select([*keys, *(f"{v}_sum" for v in values)]).rename_columns([*keys, *values])
 
 
 class LocalEngine:

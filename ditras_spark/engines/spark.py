@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, groupby
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession, Window
@@ -17,12 +17,13 @@ from ditras_spark.base.frames import kept, to_arrow, to_pandas, to_spark
 from ditras_spark.base.launch import is_connect
 from ditras_spark.base.sharing import share
 from ditras_spark.core.users import Batches
-from ditras_spark.engines.interface import Mapper, Value, chained, sort_keys
+from ditras_spark.engines.interface import FILE, LineMaker, Mapper, Table, Value, chained, sort_keys
 from ditras_spark.engines.row_groups import RowGroups
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.encoded_files import write_mapped
 from ditras_spark.storage.paths import LocalPath, StoragePath
 from ditras_spark.storage.tables import read_table
+from ditras_spark.storage.writers import write_lines_checked
 
 _ROWS_PER_TASK = 16_000_000
 
@@ -65,6 +66,17 @@ class SparkTable:
     def grouped(self, key: str = "user_id") -> "SparkTable":
         return SparkTable(self.frame.repartition(key).sortWithinPartitions(key))
 
+    def dealt(self, key: str, tasks: int) -> "SparkTable":
+        return SparkTable(self.frame.repartition(tasks, key).sortWithinPartitions(key))
+
+    def summed(self, keys: Sequence[str], values: Sequence[str]) -> "SparkTable":
+        sums = (F.sum(name).alias(name) for name in values)
+        return SparkTable(self.frame.groupBy(*keys).agg(*sums))
+
+    def followed_by(self, other: Table) -> "SparkTable":
+        assert isinstance(other, SparkTable)
+        return SparkTable(self.frame.union(other.frame))
+
     def numbered(
         self, name: str, band: str, order: Sequence[str], first: int
     ) -> tuple["SparkTable", int]:
@@ -87,7 +99,7 @@ class SparkTable:
             yield SparkTable(frame)
 
     def sums(self, keys: Sequence[str], value: str) -> pa.Table:
-        return to_arrow(self.frame.groupBy(*keys).agg(F.sum(value).alias(value)))
+        return self.summed(keys, [value]).collected()
 
     def first(self, rows: int, order: Sequence[str]) -> pa.Table:
         return to_arrow(self.frame.orderBy(*_sorting(order)).limit(rows)).sort_by(sort_keys(order))
@@ -97,6 +109,21 @@ class SparkTable:
 
     def write(self, folder: StoragePath) -> int:
         return write_mapped(self.source, self.mapper or iter, folder)
+
+    def write_text(
+        self, folder: StoragePath, order: Sequence[str], lines: LineMaker, files: int = 1
+    ) -> None:
+        def text(batches: Batches) -> Iterator[pa.RecordBatch]:
+            for number, own in groupby(filter(len, batches), lambda rows: rows[FILE][0].as_py()):
+                yield from (pa.record_batch([some], ["line"]) for some in lines(number, own))
+
+        spread = (
+            self.frame.repartition(files, "user_id") if files > 1 else self.frame.repartition(1)
+        )
+        rows = spread.sortWithinPartitions(*_sorting(order)).withColumn(
+            FILE, F.spark_partition_id()
+        )
+        write_lines_checked(rows.mapInArrow(text, "line string"), folder)
 
 
 def _sorting(order: Sequence[str]) -> list[Column]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import starmap
+from itertools import chain, starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -64,8 +64,8 @@ def _stored_rows(folder: StoragePath) -> int:
 
 
 def encoded_files(batches: Batches) -> Iterator[tuple[pa.Buffer, int]]:
-    """Parquet files with their numbers of rows. Row groups end where `user_id` changes."""
-    groups = whole_users(batches, _ROWS_PER_GROUP)
+    """Parquet files with their numbers of rows. Row groups end where any `user_id` changes."""
+    groups = _row_groups(batches)
     for first in groups:
         sink, rows = pa.BufferOutputStream(), 0
         with parquet_writer(sink, first.schema) as writer:
@@ -75,6 +75,20 @@ def encoded_files(batches: Batches) -> Iterator[tuple[pa.Buffer, int]]:
                 rows += len(group)
                 group = next(groups, None) if sink.tell() < _BYTES_PER_FILE else None
         yield sink.getvalue(), rows
+
+
+def _row_groups(batches: Batches) -> Iterator[pa.Table]:
+    rest = filter(len, batches)
+    for first in rest:
+        if "user_id" in first.schema.names:
+            yield from whole_users(chain([first], rest), _ROWS_PER_GROUP)
+            return
+        group = [first]
+        rows = len(first)
+        while rows < _ROWS_PER_GROUP and (batch := next(rest, None)) is not None:
+            group.append(batch)
+            rows += len(batch)
+        yield pa.Table.from_batches(group)
 
 
 def parquet_writer(sink: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _LONGEST_WAIT_S = 60
+_TEXT_OPTIONS = {"compression": "none", "lineSep": "\n", "maxRecordsPerFile": "0"}
 
 
 def write_checked(
@@ -47,3 +48,15 @@ def write_checked(
             "see, such as hdfs:// or s3a://. Nothing was published."
         )
     return produced
+
+
+def write_lines_checked(lines: DataFrame, folder: StoragePath) -> None:
+    """Stores the column `line` as text, in a file for each partition."""
+    write_checked(
+        lines,
+        folder,
+        lambda rows: rows.write.options(**_TEXT_OPTIONS).text(folder.uri),
+        lambda: sum(file.size_bytes for file in folder.files().values()),
+        measure="sum(octet_length(line) + 1)",
+        unit="bytes",
+    )
