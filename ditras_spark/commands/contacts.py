@@ -1,17 +1,17 @@
 """`ditras contacts`: who shares a location with whom, as an edge list."""
 
 from pydantic import Field
-from pyspark.sql import SparkSession
 
 from ditras_spark.applications.contacts.edges import check_size, edge_list
-from ditras_spark.applications.contacts.size import count_contacts
+from ditras_spark.applications.contacts.size import contacts_among
 from ditras_spark.applications.options import ContactOptions
 from ditras_spark.base.logs import log, stage
-from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
-from ditras_spark.storage.datasets import read_dataset
+from ditras_spark.engines.datasets import read_users
+from ditras_spark.engines.interface import Engine
+from ditras_spark.engines.operations import store
 from ditras_spark.storage.publishing import publish_command
-from ditras_spark.storage.tables import write_table
 
 
 class _Inputs(Settings):
@@ -22,15 +22,15 @@ class ContactsSettings(ContactOptions, OutputSettings, _Inputs):
     pass
 
 
-def run(spark: SparkSession, settings: ContactsSettings) -> list[str]:
-    with publish_command(spark, settings, "contacts", [settings.dataset]) as output:
-        dataset = read_dataset(spark, settings.dataset)
+def run(engine: Engine, settings: ContactsSettings) -> list[str]:
+    with publish_command(engine.spark, settings, "contacts", [settings.dataset]) as output:
+        dataset = read_users(engine, settings.dataset)
         with stage("Counting contacts"):
-            total = count_contacts(dataset)
+            total = contacts_among(dataset)
             check_size(dataset, total, settings, settings.dataset)
         log.info("There are %s contacts.", f"{total:,}")
         with stage("Listing contacts"):
-            rows = write_table(edge_list(dataset, settings), output.folder / "contacts")
+            rows = store(edge_list(dataset, settings), output.folder / "contacts")
         counts = {"contacts": total, "rows": rows}
         output.manifest |= {"synthetic": dataset.synthetic, "counts": counts}
     summary = f"Listed all {total:,} contacts."
@@ -43,9 +43,10 @@ def run(spark: SparkSession, settings: ContactsSettings) -> list[str]:
 
 COMMAND = Command(
     ContactsSettings,
-    on_spark(run),
+    run,
     examples=(
         "ditras contacts --dataset agents --out network",
         "ditras contacts --dataset agents --per-person 20 --seed 1 --out network",
     ),
+    needs=lambda s: Needs([s.dataset, s.out], [s.dataset]),
 )

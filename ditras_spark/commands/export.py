@@ -1,14 +1,14 @@
 """`ditras export`: a dataset in the form that another tool reads."""
 
 from pydantic import Field
-from pyspark.sql import SparkSession
 
 from ditras_spark.applications.exports.exporter import KIND, store_export
 from ditras_spark.applications.options import ExportOptions
 from ditras_spark.base.logs import stage
-from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
-from ditras_spark.storage.datasets import read_dataset
+from ditras_spark.engines.datasets import read_users
+from ditras_spark.engines.interface import Engine
 from ditras_spark.storage.publishing import publish_command
 
 
@@ -20,9 +20,12 @@ class ExportSettings(ExportOptions, OutputSettings, _Inputs):
     pass
 
 
-def run(spark: SparkSession, settings: ExportSettings) -> list[str]:
-    with publish_command(spark, settings, KIND, [settings.dataset]) as output, stage("Exporting"):
-        names = store_export(read_dataset(spark, settings.dataset), settings, output)
+def run(engine: Engine, settings: ExportSettings) -> list[str]:
+    with (
+        publish_command(engine.spark, settings, KIND, [settings.dataset]) as output,
+        stage("Exporting"),
+    ):
+        names = store_export(read_users(engine, settings.dataset), settings, output)
     counts = output.manifest["counts"]
     lines = [
         f"Exported {counts['stays']:,} stays ({counts['slots']:,} slots) of {counts['users']:,} "
@@ -41,11 +44,12 @@ def run(spark: SparkSession, settings: ExportSettings) -> list[str]:
 
 COMMAND = Command(
     ExportSettings,
-    on_spark(run),
+    run,
     examples=(
         "ditras export --dataset agents --format skmob --out for-skmob",
         "ditras export --dataset real --format trackintel --timezone Europe/Rome --out stays",
         "ditras export --dataset agents --format ns2 --users 200 --out for-ns3",
         "ditras export --dataset agents --format omx --by hour-of-day --out matrices",
     ),
+    needs=lambda s: Needs([s.dataset, s.out], [s.dataset]),
 )

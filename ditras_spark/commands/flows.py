@@ -4,22 +4,20 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from pydantic import Field
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from ditras_spark.applications.flows.change import change, check_comparable, overlap_of
 from ditras_spark.applications.flows.counting import all_flows, all_presence, shown
 from ditras_spark.applications.options import FlowOptions
-from ditras_spark.base.dataset import Dataset
-from ditras_spark.base.frames import kept
 from ditras_spark.base.logs import stage
-from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathList, Settings
+from ditras_spark.engines.datasets import read_users
+from ditras_spark.engines.interface import Engine, Table
+from ditras_spark.engines.operations import store, totals
+from ditras_spark.engines.users import EngineUsers
 from ditras_spark.reporting.folder import short_names
-from ditras_spark.storage.datasets import read_dataset
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish_command
-from ditras_spark.storage.tables import write_table
 
 _MAP = "map.html"
 
@@ -36,14 +34,15 @@ class FlowsSettings(FlowOptions, OutputSettings, _Inputs):
 
 @dataclass(frozen=True, eq=False)
 class _Counted:
-    dataset: Dataset
-    flows: DataFrame
-    presence: DataFrame
+    dataset: EngineUsers
+    flows: Table
+    presence: Table
 
 
-def run(spark: SparkSession, settings: FlowsSettings) -> list[str]:
+def run(engine: Engine, settings: FlowsSettings) -> list[str]:
+    spark = engine.spark
     with publish_command(spark, settings, "flows", settings.dataset) as output, ExitStack() as held:
-        datasets = [read_dataset(spark, path) for path in settings.dataset]
+        datasets = [read_users(engine, path) for path in settings.dataset]
         if len(datasets) == 2:
             check_comparable(datasets[0].locations, datasets[1].locations, settings.dataset)
         counted = [_counted(dataset, settings, held) for dataset in datasets]
@@ -54,20 +53,21 @@ def run(spark: SparkSession, settings: FlowsSettings) -> list[str]:
     return [*lines, f"Flows: {output.target}"]
 
 
-def _counted(dataset: Dataset, options: FlowOptions, held: ExitStack) -> _Counted:
-    tables = (kept(count(dataset, options.by)) for count in (all_flows, all_presence))
-    return _Counted(dataset, *map(held.enter_context, tables))
+def _counted(dataset: EngineUsers, options: FlowOptions, held: ExitStack) -> _Counted:
+    with stage("Counting trips"):
+        flows = held.enter_context(all_flows(dataset, options.by).kept())
+    with stage("Counting presence"):
+        presence = held.enter_context(all_presence(dataset, options.by).kept())
+    return _Counted(dataset, flows, presence)
 
 
 def _store_counts(counted: _Counted, least_users: int, output: Output) -> list[str]:
     with stage("Counting trips"):
-        flows = write_table(shown(counted.flows, least_users), output.folder / "flows")
-        hidden_trips = F.sum(F.when(F.col("users") < least_users, F.col("trips")))
-        trips, hidden = (
-            n or 0 for n in counted.flows.agg(F.sum("trips"), hidden_trips).collect()[0]
-        )
+        flows = store(shown(counted.flows, least_users), output.folder / "flows")
+        trips = _trips_in(counted.flows)
+        hidden = trips - _trips_in(shown(counted.flows, least_users)) if least_users > 1 else 0
     with stage("Counting presence"):
-        presence = write_table(shown(counted.presence, least_users), output.folder / "presence")
+        presence = store(shown(counted.presence, least_users), output.folder / "presence")
     counts = {"trips": trips, "hidden_trips": hidden, "flows": flows, "presence": presence}
     output.manifest |= {"synthetic": counted.dataset.synthetic, "counts": counts}
     lines = [f"Counted {trips:,} trips: {flows:,} rows of flows and {presence:,} of presence."]
@@ -79,6 +79,10 @@ def _store_counts(counted: _Counted, least_users: int, output: Output) -> list[s
     return lines
 
 
+def _trips_in(flows: Table) -> int:
+    return totals(flows.select("trips"))["trips"]
+
+
 def _store_change(
     before: _Counted, after: _Counted, least_users: int, names: list[str], output: Output
 ) -> list[str]:
@@ -87,8 +91,8 @@ def _store_change(
     flows = change(before.flows, after.flows, least_users)
     presence = change(before.presence, after.presence, least_users)
     with stage("Comparing the datasets"):
-        write_table(flows, output.folder / "flow_change")
-        write_table(presence, output.folder / "presence_change")
+        store(flows, output.folder / "flow_change")
+        store(presence, output.folder / "presence_change")
         overlap = overlap_of(before.flows, after.flows)
         territories = [before.dataset.locations, after.dataset.locations]
         page = render_map(flows, presence, territories, overlap, names)
@@ -104,9 +108,10 @@ def _store_change(
 
 COMMAND = Command(
     FlowsSettings,
-    on_spark(run),
+    run,
     examples=(
         "ditras flows --dataset real --by day --least-users 10 --out daily",
         "ditras flows --dataset today --dataset planned --out change",
     ),
+    needs=lambda s: Needs([*s.dataset, s.out], s.dataset),
 )

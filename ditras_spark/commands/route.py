@@ -1,13 +1,13 @@
 """`ditras route`: a dataset's trips on the roads of an OpenStreetMap extract."""
 
 from pydantic import Field
-from pyspark.sql import SparkSession
 
 from ditras_spark.applications.options import RouteOptions
 from ditras_spark.applications.routes.output import KIND, MAP, store_routes
-from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
-from ditras_spark.storage.datasets import read_dataset
+from ditras_spark.engines.datasets import read_users
+from ditras_spark.engines.interface import Engine
 from ditras_spark.storage.publishing import publish_command
 
 
@@ -20,10 +20,10 @@ class RouteSettings(RouteOptions, OutputSettings, _Inputs):
     pass
 
 
-def run(spark: SparkSession, settings: RouteSettings) -> list[str]:
+def run(engine: Engine, settings: RouteSettings) -> list[str]:
     inputs = settings.dataset, settings.roads, settings.before
-    with publish_command(spark, settings, KIND, inputs) as output:
-        store_routes(read_dataset(spark, settings.dataset), settings.roads, settings, output)
+    with publish_command(engine.spark, settings, KIND, inputs) as output:
+        store_routes(read_users(engine, settings.dataset), settings.roads, settings, output)
     facts = output.manifest
     driven = "{distance_km:,.1f} km in {travel_hours:,.1f} hours"
     unusable = sum(facts["map"]["unusable_restrictions"].values())
@@ -47,10 +47,11 @@ def run(spark: SparkSession, settings: RouteSettings) -> list[str]:
 
 COMMAND = Command(
     RouteSettings,
-    on_spark(run),
+    run,
     examples=(
         "ditras route --dataset agents --roads city.osm.pbf --out today",
         "ditras route --dataset agents --roads city.osm.pbf --close '5th Avenue' --before today "
         "--out closed",
     ),
+    needs=lambda s: Needs([s.dataset, s.roads, s.before or s.out, s.out], [s.dataset]),
 )

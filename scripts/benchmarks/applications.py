@@ -2,7 +2,7 @@
 
     python scripts/benchmarks/applications.py --model DIARY.csv --locations CELLS.csv
 
-All commands run in one Spark session after a small warm-up, so no time includes Spark's start.
+All commands run in one process after a small warm-up, so no time includes the engine's start.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import json
 import tempfile
 import time
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 
 from ditras_spark.cli.main import main
@@ -18,15 +19,16 @@ from ditras_spark.cli.main import main
 WARM_UP_AGENTS = 2000
 
 
-def seconds_of(*words: object) -> float:
+def seconds_on(engine: str, *words: object) -> float:
     started = time.perf_counter()
     with redirect_stdout(io.StringIO()):
-        if code := main([*map(str, words), "--quiet", "--engine", "spark"]):
+        if code := main([*map(str, words), "--quiet", "--engine", engine]):
             raise SystemExit(code)
     return time.perf_counter() - started
 
 
 def measured(given: argparse.Namespace, agents: int) -> dict[str, float]:
+    seconds_of = partial(seconds_on, given.engine)
     with tempfile.TemporaryDirectory() as scratch:
         dataset, model = Path(scratch, "agents"), ("--model", given.model)
         run = ("--agents", agents, "--start", "2024-01-01", "--duration", given.duration)
@@ -55,4 +57,5 @@ if __name__ == "__main__":
     parser.add_argument("--locations", required=True)
     parser.add_argument("--agents", type=int, nargs=2, default=[100_000, 1_000_000])
     parser.add_argument("--duration", default="7d")
+    parser.add_argument("--engine", choices=["local", "spark"], default="local")
     report(parser.parse_args())

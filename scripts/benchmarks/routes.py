@@ -1,7 +1,7 @@
 """Our routes against those of SUMO's router, SUMO on our trips, and the cost of routing.
 
     python scripts/benchmarks/routes.py sumo EXTRACT WORK
-    python scripts/benchmarks/routes.py speed EXTRACT WORK
+    python scripts/benchmarks/routes.py speed EXTRACT WORK [--engine spark]
 
 `sumo` needs SUMO's programs on the PATH, and its sumolib. Trips are synthetic, between random
 junctions of the extract.
@@ -52,7 +52,11 @@ def trips_on(spark, places: pd.DataFrame, agents: int, hours: int, folder: Path)
     model = ditras.Model(TRANSITIONS.empty_table().to_pandas(), None, 60)
     run = {"agents": agents, "start": "2025-03-03", "duration": f"{hours + 1}h"}
     how = {"diary_generator": "rd", "rho": 1, "gamma": 0, "distance_exponent": 0}
-    made = ditras.generate(spark, model, locations=places.assign(relevance=1.0), **run, **how)
+    territory = places.assign(relevance=1.0)
+    if spark is None:
+        stays = ditras.generate_in_process(model, locations=territory, **run, **how)
+        return ditras.Dataset(stays, territory.sort_values("location_id"), 60, synthetic=True)
+    made = ditras.generate(spark, model, locations=territory, **run, **how)
     ditras.write_dataset(made, folder, overwrite=True)
     return ditras.read_dataset(spark, folder)
 
@@ -127,7 +131,7 @@ def against_sumo(spark, extract: Path, work: Path) -> None:
 
 
 def speed(spark, extract: Path, work: Path) -> None:
-    """In a warm Spark: the first case only warms it."""
+    """The first case only warms the engine."""
     places = junctions(extract)
     for agents in (1_000, 10_000, 100_000):
         dataset = trips_on(spark, places, agents, 10, work / "trips")
@@ -146,10 +150,12 @@ def main() -> None:
     parser.add_argument("what", choices=["sumo", "speed"])
     parser.add_argument("extract", type=Path, help="an OpenStreetMap extract")
     parser.add_argument("work", type=Path, help="a scratch folder")
+    parser.add_argument("--engine", choices=["local", "spark"], default="local")
     flags = parser.parse_args()
     flags.work.mkdir(parents=True, exist_ok=True)
     work = speed if flags.what == "speed" else against_sumo
-    work(start_spark({}), flags.extract.resolve(), flags.work.resolve())
+    spark = start_spark({}) if flags.engine == "spark" else None
+    work(spark, flags.extract.resolve(), flags.work.resolve())
 
 
 if __name__ == "__main__":

@@ -1,12 +1,17 @@
 import pytest
 
-_BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_SMALL_SIZES = {
+    "core.arrays._ROWS_PER_CHUNK": 50,
+    "engines.datasets._ROWS_PER_PARTITION": 136,
+    "engines.local.ROWS_PER_BATCH": 512,
+    "engines.operations._LEAST_ROWS_OF_GROUPS": 100,
+    "engines.packing._LEAST_STAYS_IN_A_BATCH": 40,
+    "engines.text_files._ROWS_PER_BATCH": 17,
+}
 
 
 @pytest.fixture
-def small_batches(spark):
-    """Spark then cuts its batches inside users and locations."""
-    before = spark.conf.get(_BATCH_ROWS)
-    spark.conf.set(_BATCH_ROWS, "17")
-    yield
-    spark.conf.set(_BATCH_ROWS, before)
+def small_batches(monkeypatch):
+    """The local engine then cuts its batches inside users and locations."""
+    for name, size in _SMALL_SIZES.items():
+        monkeypatch.setattr(f"ditras_spark.{name}", size)

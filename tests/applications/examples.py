@@ -3,12 +3,37 @@
 from dataclasses import replace
 
 import numpy as np
-from pyspark.sql import functions as F
+import pandas as pd
+import pyarrow as pa
 
+from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.frames import to_pandas
+from ditras_spark.base.schemas import WEIGHTS
+from ditras_spark.engines.datasets import users_of
+from ditras_spark.engines.local import LocalTable
 from ditras_spark.generation.in_process import generate_in_process
-from tests.builders import dataset_from_table
+from ditras_spark.storage.datasets import store_all_but_stays
+from ditras_spark.storage.publishing import publish
+from tests.builders import MONDAY, dataset_from_table, letter_locations, stays_table
 from tests.generation.reference import START, restless, scattered
+
+
+def local_dataset(traces, start=MONDAY, slot_minutes=60, locations=None):
+    """`dataset_of`, in pandas."""
+    if locations is None:
+        locations = letter_locations("".join(traces).replace(".", ""))
+    return Dataset(stays_table(traces, start, slot_minutes), locations, slot_minutes)
+
+
+def stored(dataset, folder):
+    """As `prepare` would store one that is in pandas."""
+    users = users_of(dataset)
+    places = users.locations.drop(columns=list(WEIGHTS), errors="ignore")
+    rows = users.stays.collected().to_pandas().merge(places, how="left")
+    stays = LocalTable.of(pa.Table.from_pandas(rows).replace_schema_metadata())
+    with publish(None, folder, "dataset", overwrite=False) as output:
+        store_all_but_stays(users, output, stays.write(output.folder / "stays"), is_grouped=True)
+    return folder
 
 
 def generated_stays(locations, agents=25, duration="3d", slot_minutes=60):
@@ -18,15 +43,22 @@ def generated_stays(locations, agents=25, duration="3d", slot_minutes=60):
     return stays[np.random.default_rng(0).random(len(stays)) > 0.1].reset_index(drop=True)
 
 
-def generated(spark, slot_minutes=60, **options):
-    """The stays in pandas, and the same as a dataset in another order."""
+def generated(spark=None, slot_minutes=60, **options):
+    """The stays in pandas, and the same as a dataset in another order: on Spark if it is given."""
     locations = scattered(12)
     stays = generated_stays(locations, slot_minutes=slot_minutes, **options)
     shuffled = stays.sample(frac=1, random_state=0)
+    if spark is None:
+        return stays, Dataset(shuffled, locations, slot_minutes)
     return stays, dataset_from_table(spark, shuffled, locations, slot_minutes)
 
 
 def with_user_names(dataset, names):
+    if isinstance(dataset.stays, pd.DataFrame):
+        named = dataset.stays.user_id.map(dict(enumerate(names)))
+        return replace(dataset, stays=dataset.stays.assign(user_id=named))
+    from pyspark.sql import functions as F
+
     name = F.array(*map(F.lit, names))[F.col("user_id").cast("int")]
     return replace(dataset, stays=dataset.stays.withColumn("user_id", name))
 

@@ -8,10 +8,10 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from ditras_spark.applications.scoring.scorer import score
-from ditras_spark.base.frames import to_pandas
+from ditras_spark.base.dataset import Dataset
 from ditras_spark.demo import town
 from ditras_spark.learning.learner import learn
-from tests.builders import MONDAY, dataset_from_table
+from tests.builders import MONDAY
 
 KINDS = np.repeat(["ordinary", "night shift", "far-roaming"], [5000, 50, 50])
 DAYS, TOWERS = 14, 150
@@ -31,7 +31,7 @@ def hourly_towers(random, kind, positions_km, appeal):
 
 
 @pytest.fixture(scope="module")
-def dataset(spark):
+def dataset():
     random = np.random.default_rng(0)
     positions_km = town._tower_positions_km(random, TOWERS)
     appeal = random.lognormal(0, 0.7, TOWERS) / (1 + np.hypot(*positions_km.T) / 3)
@@ -45,12 +45,12 @@ def dataset(spark):
     locations = pd.DataFrame(positions_km * 1000, columns=["x", "y"]).assign(
         location_id=range(TOWERS), relevance=np.bincount(stays.location_id, minlength=TOWERS) * 1.0
     )
-    return dataset_from_table(spark, stays, locations)
+    return Dataset(stays, locations, 60)
 
 
 @pytest.mark.slow
 def test_planted_users_rank_as_anomalous_under_a_model_that_has_seen_them(dataset):
-    ranks = to_pandas(score(dataset, learn(dataset))).sort_values("user_id")["rank"].to_numpy()
+    ranks = score(dataset, learn(dataset)).sort_values("user_id")["rank"].to_numpy()
     for planted in (["night shift"], ["far-roaming"], ["night shift", "far-roaming"]):
         judged = np.isin(KINDS, ["ordinary", *planted])
         auc = roc_auc_score(KINDS[judged] != "ordinary", -ranks[judged])

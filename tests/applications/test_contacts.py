@@ -8,9 +8,7 @@ from scipy import stats
 from ditras_spark.applications.contacts.edges import contacts
 from ditras_spark.applications.contacts.size import count_contacts
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.frames import to_pandas
-from tests.applications.examples import generated, rows_of
-from tests.builders import dataset_of
+from tests.applications.examples import generated, local_dataset, rows_of
 
 
 def naive_contacts(stays):
@@ -28,8 +26,8 @@ def from_both_sides(edges):
 
 
 @pytest.fixture(scope="module")
-def town(spark):
-    stays, dataset = generated(spark)
+def town():
+    stays, dataset = generated()
     return dataset, naive_contacts(stays)
 
 
@@ -54,18 +52,18 @@ def test_a_sample_is_bounded_seeded_and_weighted(town):
     for user, *_, weight in sample:
         weights[user] += weight
     assert weights == Counter(user for user, *_ in everything)
-    repartitioned = replace(dataset, stays=dataset.stays.repartition(3))
+    repartitioned = replace(dataset, stays=dataset.stays[::-1])
     assert rows_of(contacts(repartitioned, per_person=7, seed=1)) == sample
     assert rows_of(contacts(dataset, per_person=7, seed=2)) != sample
 
 
-def test_a_crowd_is_refused_but_can_be_sampled_evenly(spark):
-    crowd = dataset_of(spark, ["AA"] * 20_000)
+def test_a_crowd_is_refused_but_can_be_sampled_evenly():
+    crowd = local_dataset(["AA"] * 20_000)
     with pytest.raises(DataError, match=r"199,990,000 contacts.*--per-person 5000 or less"):
         contacts(crowd)
     with pytest.raises(DataError, match="the sample up to 60,000 rows"):
         contacts(crowd, per_person=3, max_contacts=59_999)
-    sample = to_pandas(contacts(crowd, per_person=3, max_contacts=60_000))
+    sample = contacts(crowd, per_person=3, max_contacts=60_000)
     assert len(sample) == 60_000
     assert not (sample.user_id == sample.other_id).any()
     assert stats.chisquare((sample.other_id // 200).value_counts()).pvalue > 1e-3

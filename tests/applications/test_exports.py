@@ -1,27 +1,30 @@
 import json
+from dataclasses import replace
 from datetime import datetime
 
+import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import shapely
 
+from ditras_spark.applications.exports.cells import decimals, fixed_point
 from ditras_spark.applications.exports.exporter import export
-from ditras_spark.base.errors import ConfigError
+from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.reading.locations import read_locations
-from tests.applications.examples import rows_of, with_user_names
-from tests.builders import dataset_of, letter_locations
+from tests.applications.examples import generated, local_dataset, rows_of, with_user_names
+from tests.builders import letter_locations
 
 TOWERS = pd.DataFrame(
     {"location_id": ["A", "B"], "lat": [46.0, 0.0001], "lon": [11.5, -3.25], "relevance": 1.0}
 )
-# The session's zone skips 02:00 on this night; wall-clock times must not notice.
+# Clocks in North America skip 02:00 on this night; wall-clock times must not notice.
 SKIPPED_HOUR = datetime(2024, 3, 10, 1)
 
 
 @pytest.fixture(scope="module")
-def dataset(spark):
-    return dataset_of(spark, ["AAB", ".B.A"], start=SKIPPED_HOUR, locations=TOWERS)
+def dataset():
+    return local_dataset(["AAB", ".B.A"], start=SKIPPED_HOUR, locations=TOWERS)
 
 
 def test_slots(dataset, tmp_path):
@@ -52,19 +55,48 @@ def test_skmob_columns(dataset, tmp_path):
     ]
 
 
-def test_ids_stay_text_and_users_stay_in_one_file(spark, tmp_path):
+def test_ids_stay_text_and_users_stay_in_one_file(tmp_path):
     names = ['a,"b"', " 007 ", "+39055", "=1+1", "'=1+1", "-2+3", "é\nx"]
-    export(
-        with_user_names(dataset_of(spark, ["AB"] * 7), names), tmp_path, format="ditras", files=3
-    )
+    export(with_user_names(local_dataset(["AB"] * 7), names), tmp_path, format="ditras", files=3)
     parts = [pd.read_csv(file, dtype=str) for file in (tmp_path / "trajectories").glob("*.csv")]
     assert len(parts) > 1
     users = [user for part in parts for user in part.user.unique()]
     assert sorted(users) == sorted([*names[:3], *(f"'{name}" for name in names[3:6]), names[6]])
 
 
-def test_trackintel_instants_keep_their_order_where_clocks_jump(spark, tmp_path):
-    night = dataset_of(spark, ["ABABA"], datetime(2024, 3, 31, 1, 30), 30, TOWERS)
+def test_files_are_whole_and_in_order_however_the_batches_fall(small_batches, tmp_path):
+    stays, dataset = generated()
+    export(dataset, tmp_path, format="trackintel", files=3)
+    parts = [pd.read_csv(file) for file in (tmp_path / "staypoints").iterdir()]
+    assert len(parts) == 3
+    assert pd.concat(parts).id.is_unique
+    found = [list(zip(p.user_id, p.started_at, p.location_id, strict=True)) for p in parts]
+    assert all(rows == sorted(rows) for rows in found)
+    expected = [(s.user_id, f"{s.start_time}+00:00", s.location_id) for s in stays.itertuples()]
+    assert sorted(row for rows in found for row in rows) == expected
+
+
+def test_numbers_as_text():
+    values = np.array([46.0, -0.0001, 0.0, 12_345_678.5])
+    assert decimals(values).to_pylist() == ["46.0", "-1.0E-4", "0.0", "1.23456785E7"]
+    values = np.array([1.005, 1.0049, 0.29, 9.999, 0.0])
+    assert fixed_point(values, 2).to_pylist() == ["1.01", "1.00", "0.29", "10.00", "0.00"]
+
+
+def test_an_hour_that_comes_twice_is_taken_the_first_time(tmp_path):
+    night = local_dataset(["ABA"], datetime(2024, 10, 27, 1), locations=TOWERS)
+    export(night, tmp_path, format="trackintel", timezone="Europe/Rome")
+    started = pd.read_csv(tmp_path / "staypoints.csv").started_at
+    assert started.str[11:16].tolist() == ["23:00", "00:00", "02:00"]
+
+
+def test_no_stays_are_refused(dataset, tmp_path):
+    with pytest.raises(DataError, match="no stays"):
+        export(replace(dataset, stays=dataset.stays[:0]), tmp_path, users=3)
+
+
+def test_trackintel_instants_keep_their_order_where_clocks_jump(tmp_path):
+    night = local_dataset(["ABABA"], datetime(2024, 3, 31, 1, 30), 30, TOWERS)
     export(night, tmp_path, format="trackintel", timezone="Europe/Rome")
     table = pd.read_csv(tmp_path / "staypoints.csv")
     times = ["00:30", "01:00", "01:00", "01:00", "01:30"]
@@ -85,8 +117,8 @@ def test_geoparquet_has_its_metadata_in_every_file(dataset, tmp_path):
     pd.testing.assert_frame_equal(read_locations(None, tmp_path / "locations.parquet"), TOWERS)
 
 
-def test_a_plane_needs_its_crs_to_become_degrees(spark, tmp_path):
-    plane = dataset_of(spark, ["A"], locations=letter_locations("A").assign(x=500_000.0))
+def test_a_plane_needs_its_crs_to_become_degrees(tmp_path):
+    plane = local_dataset(["A"], locations=letter_locations("A").assign(x=500_000.0))
     with pytest.raises(ConfigError, match="Give their --crs"):
         export(plane, tmp_path, format="skmob")
     export(plane, tmp_path / "a", format="skmob", crs="EPSG:32632")

@@ -2,6 +2,8 @@ from collections import defaultdict
 from itertools import pairwise
 
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 from ditras_spark.applications.flows.change import check_comparable, common_part_of_commuters
@@ -11,8 +13,8 @@ from ditras_spark.core import arrays
 from ditras_spark.core.stays import StayArrays
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.evaluation.measuring import measure
-from tests.applications.examples import generated, rows_of
-from tests.builders import dataset_of, letter_locations
+from tests.applications.examples import generated, local_dataset, rows_of
+from tests.builders import letter_locations
 
 PERIODS = {
     "all": lambda time: (),
@@ -47,15 +49,15 @@ def naive_presence(stays, period):
 @pytest.mark.parametrize(
     ("by", "slot_minutes"), [("all", 60), ("day", 60), ("hour", 90), ("hour-of-day", 30)]
 )
-def test_equal_the_naive_counts(spark, small_batches, by, slot_minutes):
-    stays, dataset = generated(spark, slot_minutes)
+def test_equal_the_naive_counts(small_batches, by, slot_minutes):
+    stays, dataset = generated(slot_minutes=slot_minutes)
     assert rows_of(flows(dataset, by=by)) == naive_flows(stays, PERIODS[by])
     assert rows_of(presence(dataset, by=by)) == naive_presence(stays, PERIODS[by])
 
 
-def test_flows_sum_to_the_trips_of_the_evaluation(spark):
-    stays, dataset = generated(spark)
-    total = flows(dataset).groupBy().sum("trips").first()[0]
+def test_flows_sum_to_the_trips_of_the_evaluation():
+    stays, dataset = generated()
+    total = flows(dataset).trips.sum()
     assert (
         total == measure(users_of(dataset))["trips_per_hour"].sum() == len(naive_trips(stays)) > 500
     )
@@ -70,14 +72,35 @@ def test_presence_in_chunks_counts_each_user_once(monkeypatch):
     assert pd.concat(tables).groupby("period")["users"].sum().tolist() == [2, 2, 2, 3] + [2] * 20
 
 
-def test_hiding_counts_users_so_that_one_commuter_does_not_show(spark):
-    dataset = dataset_of(spark, ["ABABABAB", "CD", "CD"])
+def test_hiding_counts_users_so_that_one_commuter_does_not_show():
+    dataset = local_dataset(["ABABABAB", "CD", "CD"])
     assert rows_of(flows(dataset, least_users=2)) == [("C", "D", 2, 2)]
 
 
-def test_common_part_of_commuters_by_hand(spark):
-    first, second = dataset_of(spark, ["ABAB", "AC"]), dataset_of(spark, ["ABA", "AD", "AD", "DA"])
+def test_common_part_of_commuters_by_hand():
+    first, second = local_dataset(["ABAB", "AC"]), local_dataset(["ABA", "AD", "AD", "DA"])
     assert common_part_of_commuters(flows(first), flows(second, by="hour")) == 2 * 2 / (4 + 5)
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pa.table, pl.DataFrame, pl.LazyFrame])
+def test_a_survey_may_be_any_table_with_weighted_trips_and_ids_of_another_type(convert):
+    ours = pd.DataFrame({"origin_id": [1, 2], "destination_id": [2, 1], "trips": [3, 1]})
+    survey = {"origin_id": ["1", "1", "x"], "destination_id": ["2"] * 3, "trips": [1.0, 1.5, 3.5]}
+    assert common_part_of_commuters(ours, convert(survey)) == 2 * 2.5 / (4 + 6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "complaint"),
+    [
+        ({}, "no column trips"),
+        ({"trips": [None]}, "a row with no origin, destination or trips"),
+        ({"trips": ["many"]}, "trips that are not numbers"),
+    ],
+)
+def test_what_is_no_table_of_flows(changes, complaint):
+    pair = pd.DataFrame({"origin_id": [1], "destination_id": [2]})
+    with pytest.raises(DataError, match=f"The second table has {complaint}"):
+        common_part_of_commuters(pair.assign(trips=1), pair.assign(**changes))
 
 
 def test_territories_must_be_comparable(caplog):

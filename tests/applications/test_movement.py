@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from ditras_spark.applications.exports.exporter import export
-from tests.applications.examples import generated, with_user_names
-from tests.builders import dataset_of
+from tests.applications.examples import generated, local_dataset, with_user_names
 from tests.generation.reference import distances_m
 
 NUMBER = r"(\d+\.\d+)"
@@ -29,8 +28,8 @@ def ns2_position(lines, node, time_s):
 
 
 @pytest.fixture(scope="module")
-def pair(spark):
-    return with_user_names(dataset_of(spark, ["AB.", ".CA"]), ["zoe", "al"])
+def pair():
+    return with_user_names(local_dataset(["AB.", ".CA"]), ["zoe", "al"])
 
 
 def test_ns2_by_hand(pair, tmp_path):
@@ -54,8 +53,8 @@ def test_one_by_hand(pair, tmp_path):
     ]
 
 
-def test_both_put_nodes_at_their_stays_with_true_distances(spark, tmp_path):
-    stays, dataset = generated(spark, agents=4, duration="1d")
+def test_both_put_nodes_at_their_stays_with_true_distances(small_batches, tmp_path):
+    stays, dataset = generated(agents=4, duration="1d")
     export(dataset, tmp_path / "ns2", format="ns2")
     export(dataset, tmp_path / "one", format="one")
     lines = (tmp_path / "ns2" / "movements.tcl").read_text().splitlines()

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import ditras_spark as ditras
-from tests.builders import dataset_of
+from tests.applications.examples import local_dataset
 from tests.small_town import run_process
 
 pytestmark = pytest.mark.slow
@@ -32,11 +32,11 @@ int main(int, char** arguments) {
 """
 
 
-def test_ns3_finds_each_node_at_its_stay_in_every_slot(spark, tmp_path):
+def test_ns3_finds_each_node_at_its_stay_in_every_slot(tmp_path):
     if not (shutil.which("g++") and Path("/usr/include/ns3").is_dir()):
         pytest.skip("needs g++ and ns-3, as in Debian's libns3-dev")
     traces = ["AACHHB", "HGGAAA"]
-    ditras.export(dataset_of(spark, traces), tmp_path / "out", format="ns2")
+    ditras.export(local_dataset(traces), tmp_path / "out", format="ns2")
     (tmp_path / "replay.cc").write_text(REPLAY)
     libraries = [f"-lns3-{name}" for name in ("core", "network", "mobility")]
     run_process("g++", "-std=c++17", "replay.cc", "-o", "replay", *libraries, cwd=tmp_path)

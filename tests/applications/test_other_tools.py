@@ -55,9 +55,9 @@ def our_radius_km(stays, dataset):
     return measured.mean("radius_of_gyration")
 
 
-def test_scikit_mobility_finds_our_radius_of_gyration(spark, tmp_path):
+def test_scikit_mobility_finds_our_radius_of_gyration(tmp_path):
     python = interpreter("DITRAS_SKMOB_PYTHON", "scikit-mobility")
-    stays, dataset = generated(spark, agents=100, duration="7d")
+    stays, dataset = generated(agents=100, duration="7d")
     export(dataset, tmp_path, format="skmob")
     ours = np.array([our_radius_km(own, dataset) for _, own in stays.groupby("user_id")])
     difference = abs(answer_of(python, SKMOB, tmp_path) / ours - 1).max()
@@ -65,9 +65,9 @@ def test_scikit_mobility_finds_our_radius_of_gyration(spark, tmp_path):
     assert difference < 0.01
 
 
-def test_trackintel_and_its_geopandas_load_the_stays(spark, tmp_path):
+def test_trackintel_and_its_geopandas_load_the_stays(tmp_path):
     python = interpreter("DITRAS_TRACKINTEL_PYTHON", "trackintel")
-    stays, dataset = generated(spark)
+    stays, dataset = generated()
     export(dataset, tmp_path / "csv", format="trackintel")
     export(dataset, tmp_path / "geo", format="geoparquet")
     assert answer_of(python, TRACKINTEL, tmp_path) == {

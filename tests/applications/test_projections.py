@@ -9,9 +9,9 @@ from pyproj import CRS, Geod, Transformer
 
 from ditras_spark.applications.exports.exporter import export
 from ditras_spark.applications.exports.positions import in_a_world, in_degrees, in_metres
-from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
-from tests.builders import dataset_of, letter_locations
+from tests.applications.examples import local_dataset
+from tests.builders import letter_locations
 
 # Lisbon, Kyiv and a place beside it, Milan, Singapore, and Quito.
 CITIES = pd.DataFrame(
@@ -25,12 +25,16 @@ CITIES = pd.DataFrame(
 OWN_GRID = "+proj=tmerc +lat_0=45 +lon_0=10.5 +ellps=GRS80 +units=m"
 
 
-def visiting(spark, trace):
-    return dataset_of(spark, [trace], locations=CITIES)
+def visiting(trace):
+    return local_dataset([trace], locations=CITIES)
 
 
-def test_matsim_plans_across_a_continent_keep_their_distances(spark, tmp_path):
-    export(visiting(spark, "ABC"), tmp_path, format="matsim")
+def rows_at(letters):
+    return np.flatnonzero(CITIES.location_id.isin(list(letters)))
+
+
+def test_matsim_plans_across_a_continent_keep_their_distances(tmp_path):
+    export(visiting("ABC"), tmp_path, format="matsim")
     population = ElementTree.parse(tmp_path / "plans.xml").getroot()
     x, y = np.array([(one.get("x"), one.get("y")) for one in population.iter("activity")], float).T
     lon, lat = CITIES.lon[:3].tolist(), CITIES.lat[:3].tolist()
@@ -41,47 +45,45 @@ def test_matsim_plans_across_a_continent_keep_their_distances(spark, tmp_path):
     assert np.array(back) == pytest.approx(np.array([lon, lat]), abs=1e-6)
 
 
-def test_locations_that_nobody_visits_do_not_choose_the_zone(spark):
-    assert in_metres(visiting(spark, "BC"), None)[1] == "EPSG:32636"
+def test_locations_that_nobody_visits_do_not_choose_the_zone():
+    assert in_metres(CITIES, rows_at("BC"), None)[1] == "EPSG:32636"
 
 
-def test_no_plane_holds_the_world(spark):
+def test_no_plane_holds_the_world():
     with pytest.raises(DataError, match=r"too far apart.* 'S' at lat 1\.300.*--crs"):
-        in_metres(visiting(spark, "ABMS"), None)
+        in_metres(CITIES, rows_at("ABMS"), None)
     with pytest.raises(ConfigError, match=r"outside EPSG:32632, such as 'Q'"):
-        in_metres(visiting(spark, "MQ"), "EPSG:32632")
+        in_metres(CITIES, rows_at("MQ"), "EPSG:32632")
 
 
-def test_a_movement_trace_of_the_world_warns_of_its_distances(spark, monkeypatch):
+def test_a_movement_trace_of_the_world_warns_of_its_distances(monkeypatch):
     warnings = []
     monkeypatch.setattr("ditras_spark.base.logs.log.warning", warnings.append)
-    in_a_world(visiting(spark, "AB"))
+    in_a_world(CITIES, rows_at("AB"))
     assert not warnings
-    in_a_world(visiting(spark, "MSQ"))
+    in_a_world(CITIES, rows_at("MSQ"))
     assert "distances at some locations are off by" in warnings[0]
 
 
-@pytest.mark.slow
-def test_matsim_plans_are_projected_to_the_crs_of_the_network(spark, tmp_path):
-    export(visiting(spark, "M"), tmp_path, format="matsim", crs="+proj=laea +lat_0=45.5 +lon_0=9.2")
+def test_matsim_plans_are_projected_to_the_crs_of_the_network(tmp_path):
+    export(visiting("M"), tmp_path, format="matsim", crs="+proj=laea +lat_0=45.5 +lon_0=9.2")
     activity = ElementTree.parse(tmp_path / "plans.xml").find(".//activity")
     assert [float(activity.get(axis)) for axis in "xy"] == [0, 0]
 
 
 @pytest.mark.parametrize("crs", [OWN_GRID, "+proj=utm +zone=32 +ellps=intl"])
 def test_a_system_without_a_code_is_written_out(crs):
-    named = in_metres(Dataset(None, letter_locations(), 60), crs)[1]
+    named = in_metres(letter_locations(), [0], crs)[1]
     assert named.startswith("PROJCS[")
     assert CRS(named).equals(CRS(crs))
 
 
 def test_a_system_with_a_code_is_named_by_it():
-    dataset = Dataset(None, letter_locations(), 60)
-    assert in_metres(dataset, "+proj=utm +zone=32 +datum=WGS84")[1] == "EPSG:32632"
+    assert in_metres(letter_locations(), [0], "+proj=utm +zone=32 +datum=WGS84")[1] == "EPSG:32632"
 
 
 def test_metres_beyond_their_system_give_no_degrees():
     """A northing of 50,000 km goes round the world, and gives a finite latitude."""
-    dataset = Dataset(None, letter_locations("AB").assign(y=[5e6, 5e7]), 60)
+    locations = letter_locations("AB").assign(y=[5e6, 5e7])
     with pytest.raises(ConfigError, match="outside EPSG:32632, such as 'B'"):
-        in_degrees(dataset, "EPSG:32632")
+        in_degrees(locations, "EPSG:32632")

@@ -28,7 +28,7 @@ def town(spark, tmp_path_factory):
         yield folder
 
 
-def follow(page, ditras):
+def follow(page, locally):
     """Returns the variables that the page's Python leaves."""
     text, variables = (ROOT / "docs" / page).read_text(), {}
     for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.M | re.S):
@@ -36,33 +36,33 @@ def follow(page, ditras):
             exec(code, variables)
         else:
             for line in code.splitlines():
-                ditras(*shlex.split(line.removeprefix("ditras ")))
+                locally(*shlex.split(line.removeprefix("ditras ")))
     return variables
 
 
-def test_a_new_district_draws_trips_from_the_rest(town, ditras):
-    follow("flows.md", ditras)
+def test_a_new_district_draws_trips_from_the_rest(town, locally):
+    follow("flows.md", locally)
     change = pd.read_parquet("change/presence_change").set_index("location_id").arrivals_change
     assert change.idxmax() == "north"
     assert change.sum() == 0
 
 
-def test_exposure_from_a_sample_is_near_the_truth(town, ditras):
-    estimate_hours = follow("contacts.md", ditras)["exposure_hours"].sum()
+def test_exposure_from_a_sample_is_near_the_truth(town, locally):
+    estimate_hours = follow("contacts.md", locally)["exposure_hours"].sum()
     edges = pd.read_parquet("network/contacts")
     true_hours = 2 * (edges.end_time - edges.start_time).sum() / pd.Timedelta(hours=1)
     assert estimate_hours == pytest.approx(true_hours, rel=0.1)
 
 
-def test_the_oddest_users(town, ditras):
-    assert follow("score.md", ditras)["oddest"].anomaly.is_monotonic_decreasing
+def test_the_oddest_users(town, locally):
+    assert follow("score.md", locally)["oddest"].anomaly.is_monotonic_decreasing
 
 
-def test_the_town_sleeps_at_home(town, ditras):
-    assert follow("inspect.md", ditras)["at_home"].at_time("03:00").mean() > 0.6
+def test_the_town_sleeps_at_home(town, locally):
+    assert follow("inspect.md", locally)["at_home"].at_time("03:00").mean() > 0.6
 
 
-def test_exports(town, ditras):
-    follow("export.md", ditras)
+def test_exports(town, locally):
+    follow("export.md", locally)
     assert manifest_of(town / "for-one")["counts"]["users"] == 20
     assert len(pd.read_csv("for-trackintel/staypoints.csv")) == len(pd.read_parquet("real/stays"))

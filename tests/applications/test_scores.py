@@ -8,12 +8,11 @@ from sklearn.linear_model import LinearRegression
 
 from ditras_spark.applications.scoring.scorer import score
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.frames import to_pandas
 from ditras_spark.base.model import PersonClass
 from ditras_spark.learning.learner import learn
-from tests.applications.examples import generated, with_user_names
+from tests.applications.examples import generated, local_dataset, with_user_names
 from tests.applications.naive_scores import own_log_likelihood, place_log_likelihood
-from tests.builders import dataset_of, letter_locations
+from tests.builders import letter_locations
 from tests.generation.reference import model_of
 
 ROWS = [(0, 1, 0, 3), (0, 1, 1, 1), (1, 1, 2, 1), (1, 1, 0, 4), (3, 0, 1, 1), (3, 0, 0, 1)]
@@ -21,12 +20,12 @@ ROWS += [(4, 0, 0, 1), (5, 1, 0, 9), (5, 1, 3, 1)]
 
 
 def scores_of(dataset, model, **options):
-    return to_pandas(score(dataset, model, **options)).set_index("user_id").sort_index()
+    return score(dataset, model, **options).set_index("user_id").sort_index()
 
 
-def test_by_hand(spark):
+def test_by_hand():
     locations = letter_locations("ABCH").assign(x=[1000.0, 2000, 4000, 0], relevance=[1, 2, 8, 1])
-    dataset = dataset_of(spark, ["HHAABHH", "HCCH.H", "H"], locations=locations)
+    dataset = local_dataset(["HHAABHH", "HCCH.H", "H"], locations=locations)
     dataset = with_user_names(dataset, ["007", "odd", "still"])
     table = scores_of(dataset, model_of(ROWS, locations), unseen_probability=1e-4)
     diary = log(3 / 4 * 1 / 5 * 1 / 2 * 1 * 9 / 10)
@@ -48,8 +47,8 @@ def test_by_hand(spark):
 
 
 @pytest.mark.parametrize(("slot_minutes", "period"), [(60, "day"), (1, "week")])
-def test_equals_the_dense_formulas(spark, small_batches, slot_minutes, period):
-    stays, dataset = generated(spark, slot_minutes, duration=f"{72 * slot_minutes}m")
+def test_equals_the_dense_formulas(small_batches, slot_minutes, period):
+    stays, dataset = generated(slot_minutes=slot_minutes, duration=f"{72 * slot_minutes}m")
     model = learn(dataset, period=period)
     table = scores_of(dataset, model, unseen_probability=1e-30)
     assert table.diary.sum() == pytest.approx(own_log_likelihood(model.transitions))
@@ -66,21 +65,21 @@ def test_equals_the_dense_formulas(spark, small_batches, slot_minutes, period):
     assert table.sort_values("per_slot")["rank"].tolist() == list(range(1, 26))
 
 
-def test_classes_are_a_mixture(spark):
+def test_classes_are_a_mixture():
     locations = letter_locations("AH")
     homely, lively = (model_of([(0, 1, 0, n), (0, 1, 1, 10 - n)], locations) for n in (9, 2))
     transitions = pd.concat([homely.transitions, lively.transitions.assign(class_id=1)])
     model = replace(homely, transitions=transitions, classes=(PersonClass(1), PersonClass(3)))
-    table = scores_of(dataset_of(spark, ["HHH", "HAH"]), model)
+    table = scores_of(local_dataset(["HHH", "HAH"]), model)
     expected = [log(0.25 * 0.9**2 + 0.75 * 0.2**2), log(0.25 * 0.1 + 0.75 * 0.8)]
     assert table.diary.tolist() == pytest.approx(expected)
     assert table.class_id.tolist() == [0, 1]
 
 
-def test_typical_weeks_are_each_users_own(spark):
+def test_typical_weeks_are_each_users_own():
     week = ("A" * 9 + "B" * 8 + "A" * 7) * 7
     late, outing = "A" * 9 + "B" * 10 + week[19:], "A" * 9 + "B" * 8 + "C" + week[18:]
-    dataset = dataset_of(spark, [week * 3] * 3 + [week * 2 + late, week * 2 + outing])
+    dataset = local_dataset([week * 3] * 3 + [week * 2 + late, week * 2 + outing])
     model = learn(dataset, typical_diary="regularity", least_class_users=5)
     table = scores_of(dataset, model)
     assert table.diary.sum() == pytest.approx(own_log_likelihood(model.transitions))
@@ -89,21 +88,21 @@ def test_typical_weeks_are_each_users_own(spark):
     assert table.new_places[4] == pytest.approx(0, abs=1e-6)
 
 
-def test_a_place_that_the_model_lacks_gets_the_stated_probability(spark):
+def test_a_place_that_the_model_lacks_gets_the_stated_probability():
     model = model_of(ROWS, letter_locations("ABCH"))
-    table = scores_of(dataset_of(spark, ["HZH", "HAH"]), model)
+    table = scores_of(local_dataset(["HZH", "HAH"]), model)
     assert table.places[0] == pytest.approx(log(1e-6 / 5))
     assert table.places[1] == pytest.approx(log(7**-2 / (7**-2 + 6**-2 + 5**-2)))
     assert table.unseen_places.tolist() == [1, 0]
 
 
-def test_slots_must_agree(spark):
+def test_slots_must_agree():
     with pytest.raises(DataError, match="slots of 30m and the model of 1h"):
-        score(dataset_of(spark, ["HA"], slot_minutes=30), model_of(ROWS, None))
+        score(local_dataset(["HA"], slot_minutes=30), model_of(ROWS, None))
 
 
-def test_anomaly_is_the_worst_of_three_standardised_shortfalls(spark):
-    _, dataset = generated(spark, agents=60)
+def test_anomaly_is_the_worst_of_three_standardised_shortfalls():
+    _, dataset = generated(agents=60)
     table = scores_of(dataset, learn(dataset))
 
     def shortfall(part, causes, size):

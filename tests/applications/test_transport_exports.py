@@ -2,18 +2,16 @@ import re
 import shutil
 import subprocess
 import xml.etree.ElementTree as ElementTree
-from dataclasses import replace
 
 import numpy as np
 import openmatrix
 import pandas as pd
 import pytest
-from pyspark.sql import functions as F
 
 from ditras_spark.applications.exports.exporter import export
 from ditras_spark.applications.flows.counting import flows
-from ditras_spark.base.frames import to_pandas
-from tests.builders import dataset_of
+from ditras_spark.base.errors import DataError
+from tests.applications.examples import local_dataset, with_user_names
 from tests.routes.small_map import LOCATIONS, osm_text
 from tests.small_town import ROOT
 
@@ -23,10 +21,9 @@ ODD_ID = '<a "b">&\x01 '
 
 
 @pytest.fixture(scope="module")
-def dataset(spark):
-    plain = dataset_of(spark, TRACES, locations=LOCATIONS)
-    ids = F.concat(F.lit(ODD_ID), F.col("user_id"))
-    return replace(plain, stays=plain.stays.withColumn("user_id", ids))
+def dataset():
+    plain = local_dataset(TRACES, locations=LOCATIONS)
+    return with_user_names(plain, [f"{ODD_ID}{user}" for user in range(len(TRACES))])
 
 
 def test_sumo_trips_are_in_order_and_within_their_slots(dataset, tmp_path):
@@ -44,10 +41,10 @@ def test_sumo_trips_are_in_order_and_within_their_slots(dataset, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("sumo"), reason="SUMO is not on the PATH")
-def test_the_manuals_sumo_recipe_drives_every_trip_on_the_network(spark, tmp_path):
+def test_the_manuals_sumo_recipe_drives_every_trip_on_the_network(tmp_path):
     """X lies off the map, and I on an island."""
     (tmp_path / "city.osm").write_text(osm_text())
-    dataset = dataset_of(spark, ["ABAB", "AXAC", "AI"], locations=LOCATIONS)
+    dataset = local_dataset(["ABAB", "AXAC", "AI"], locations=LOCATIONS)
     export(dataset, tmp_path / "for-sumo", format="sumo")
     recipe = re.search(r"^netconvert .*?(?=```)", MANUAL, re.M | re.S)[0]
     for line in f"{recipe.strip()} --tripinfo-output done.xml".splitlines():
@@ -81,9 +78,19 @@ def test_matsim_plans_alternate_activities_and_legs(dataset, tmp_path):
     assert scored == {activity.get("type") for activity in population.iter("activity")}
 
 
-@pytest.mark.parametrize(
-    ("by", "matrices"), [("hour-of-day", 24), pytest.param("day", 1, marks=pytest.mark.slow)]
-)
+def test_sumo_gets_a_document_even_if_nobody_moves(tmp_path):
+    export(local_dataset(["AA"]), tmp_path, format="sumo")
+    root = ElementTree.parse(tmp_path / "trips.xml").getroot()
+    assert (root.tag, len(root)) == ("routes", 0)
+
+
+def test_too_many_flows_for_omx_are_refused(dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr("ditras_spark.applications.exports.omx._MOST_FLOWS", 2)
+    with pytest.raises(DataError, match="3 cells with trips are too much for OMX"):
+        export(dataset, tmp_path, format="omx", by="all")
+
+
+@pytest.mark.parametrize(("by", "matrices"), [("hour-of-day", 24), ("day", 1)])
 def test_openmatrix_reads_the_trips_of_flows(dataset, tmp_path, by, matrices):
     export(dataset, tmp_path / "out", format="omx", by=by)
     zones = pd.read_csv(tmp_path / "out/zones.csv").set_index("location_id").zone
@@ -92,7 +99,7 @@ def test_openmatrix_reads_the_trips_of_flows(dataset, tmp_path, by, matrices):
         row = zones.map(file.mapping("zone"))
         assert tuple(file.shape()) == (6, 6)
     expected = {name: np.zeros((6, 6)) for name in read}
-    for origin, destination, period, trips, _ in to_pandas(flows(dataset, by=by)).to_numpy():
+    for origin, destination, period, trips, _ in flows(dataset, by=by).to_numpy():
         name = f"trips_{period:02}" if by == "hour-of-day" else f"trips_{period:%Y%m%d}"
         expected[name][row[origin], row[destination]] = trips
     assert (len(read), sum(read.values()).sum()) == (matrices, 8)

@@ -1,29 +1,26 @@
 import json
 
 import pandas as pd
-import pytest
 
-from ditras_spark.storage.datasets import write_dataset
-from tests.applications.examples import rows_of
-from tests.builders import dataset_from_table, dataset_of, letter_locations, stays_table
+from ditras_spark.base.dataset import Dataset
+from tests.applications.examples import local_dataset, rows_of, stored
+from tests.builders import letter_locations, stays_table
 
 
-def stored(spark, folder, traces, ids):
+def stored_with_ids(folder, traces, ids):
     """With the letters replaced by `ids`."""
     stays, locations = stays_table(traces), letter_locations(ids)
     for table in (stays, locations):
         table["location_id"] = table.location_id.map(ids)
-    write_dataset(dataset_from_table(spark, stays, locations), folder)
-    return folder
+    return stored(Dataset(stays, locations, 60), folder)
 
 
-@pytest.mark.slow
-def test_a_new_district_with_a_name_among_numbers(ditras, spark, tmp_path):
-    before = stored(spark, tmp_path / "<old>", ["AB"] * 4 + ["AC"], {"A": 1, "B": 2, "C": 3})
+def test_a_new_district_with_a_name_among_numbers(locally, tmp_path):
+    before = stored_with_ids(tmp_path / "<old>", ["AB"] * 4 + ["AC"], {"A": 1, "B": 2, "C": 3})
     ids = {"A": "1", "B": "2", "C": "3", "D": "<script>"}
-    after = stored(spark, tmp_path / "new", ["AB"] + ["AD"] * 3 + ["AC"], ids)
+    after = stored_with_ids(tmp_path / "new", ["AB"] + ["AD"] * 3 + ["AC"], ids)
     out = tmp_path / "out"
-    finished = ditras(
+    finished = locally(
         "flows", "--dataset", before, "--dataset", after, "--least-users=2", "--out", out
     )
     assert "Hid 2 of the trips (40.0 %)" in finished.out
@@ -40,17 +37,16 @@ def test_a_new_district_with_a_name_among_numbers(ditras, spark, tmp_path):
     assert "<title>1 → &lt;script&gt;: +3</title>" in page
 
 
-@pytest.mark.slow
-def test_nobody_moves(ditras, spark, tmp_path):
+def test_nobody_moves(locally, tmp_path):
     still, out = tmp_path / "still", tmp_path / "out"
-    write_dataset(dataset_of(spark, ["AA", "A.B"]), still)
-    ditras("flows", "--dataset", still, "--dataset", still, "--by", "day", "--out", out)
+    stored(local_dataset(["AA", "A.B"]), still)
+    locally("flows", "--dataset", still, "--dataset", still, "--by", "day", "--out", out)
     assert list(pd.read_parquet(out / "flows"))[2:] == ["start_time", "trips", "users"]
     assert pd.read_parquet(out / "presence").hours.sum() == 4
     assert json.loads((out / "manifest.json").read_text())["common_part_of_commuters"] == 1
     assert "No count that may be shown has changed" in (out / "map.html").read_text()
 
 
-def test_three_datasets_are_refused(ditras, tmp_path):
-    finished = ditras("flows", *["--dataset=a"] * 3, "--out", tmp_path / "out", code=2)
+def test_three_datasets_are_refused(locally, tmp_path):
+    finished = locally("flows", *["--dataset=a"] * 3, "--out", tmp_path / "out", code=2)
     assert "at most 2" in finished.err

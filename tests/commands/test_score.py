@@ -4,13 +4,12 @@ from math import log
 import pandas as pd
 import pytest
 
-from ditras_spark.storage.datasets import write_dataset
-from tests.builders import dataset_of
+from tests.applications.examples import local_dataset, stored
 
 
-def test_scores_under_a_transition_table(on_engine, spark, tmp_path):
+def test_scores_under_a_transition_table(on_engine, tmp_path):
     real, diary, out = tmp_path / "real", tmp_path / "diary.csv", tmp_path / "out"
-    write_dataset(dataset_of(spark, ["HHH", "HAH"]), real)
+    stored(local_dataset(["HHH", "HAH"]), real)
     diary.write_text("from_hour,from_typical,to_hour,to_typical,probability\n0,1,1,1,1\n")
     finished = on_engine("score", "--dataset", real, "--model", diary, "--out", out)
     assert "1 transitions that the model has not seen got a probability of 1e-06" in finished.out

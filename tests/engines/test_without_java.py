@@ -2,7 +2,9 @@ import os
 import sys
 
 from ditras_spark.storage.models import write_model
+from tests.applications.examples import local_dataset, stored
 from tests.generation.reference import restless, scattered
+from tests.routes.small_map import LOCATIONS, osm_text
 from tests.small_town import ROOT, run_process
 
 PROGRAM = """
@@ -24,11 +26,17 @@ LINES = [
     "evaluate --real agents --synthetic twins --out report",
     "compare --real agents --no-calibrate --out comparison",
     "inspect agents",
+    "flows --dataset agents --dataset twins --out change",
+    "contacts --dataset agents --per-person 3 --out network",
+    "export --dataset agents --format skmob --out for-skmob",
+    "route --dataset drivers --roads map.osm --out routes",
 ]
 
 
 def test_the_local_commands_need_no_java_and_do_not_even_import_spark(tmp_path):
     write_model(restless(scattered(20)), tmp_path / "model")
+    stored(local_dataset(["AB"], locations=LOCATIONS), tmp_path / "drivers")
+    (tmp_path / "map.osm").write_text(osm_text())
     kept = {name: os.environ[name] for name in ("HOME", "XDG_CACHE_HOME") if name in os.environ}
     environment = kept | {"PATH": str(tmp_path), "PYTHONPATH": str(ROOT)}
     finished = run_process(sys.executable, "-c", PROGRAM, *LINES, cwd=tmp_path, env=environment)

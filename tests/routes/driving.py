@@ -1,7 +1,7 @@
-"""Trips on a map's text, without Spark. Positions and lengths are in the units of `small_map`."""
+"""Trips on a map's text, with no dataset. Positions and lengths are in the units of `small_map`."""
 
+import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from ditras_spark.applications.routes.network import closed_roads, network_of
 from ditras_spark.applications.routes.osm import read_ways
@@ -27,7 +27,7 @@ def lengths(tmp_path, content, *places, close=()):
     def length(tail, head):
         if min(tail, head) < 0:
             return None
-        (batch,) = router.paths([pa.record_batch({"tail": [tail], "head": [head]})])
+        batch = router.paths_from(tail, np.array([head]))
         metres = batch["distance_m"][0].as_py()
         return None if metres is None else round(metres / UNIT_M, 2)
 

@@ -2,7 +2,6 @@ import gzip
 import sys
 
 import numpy as np
-import pyarrow as pa
 import pytest
 import shapely
 
@@ -16,8 +15,7 @@ from tests.routes.small_map import NODES, PLACES, UNIT_M, WAYS, osm_text
 def path(network, trip, close=()):
     tail, head = (network.vertex[list(PLACES).index(name)] for name in trip)
     router = router_of(network, closed_roads(network.roads, close, "map"))
-    (batch,) = router.paths([pa.record_batch({"tail": [tail], "head": [head]})])
-    return batch.to_pylist()[0]
+    return router.paths_from(tail, np.array([head])).to_pylist()[0]
 
 
 @pytest.mark.parametrize(

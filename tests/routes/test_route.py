@@ -8,22 +8,22 @@ import pytest
 
 from ditras_spark.applications.routes.output import route
 from ditras_spark.base.errors import DataError
-from ditras_spark.storage.datasets import write_dataset
-from tests.builders import MONDAY, dataset_of
+from tests.applications.examples import local_dataset, stored
+from tests.builders import MONDAY
 from tests.routes.small_map import LOCATIONS, UNIT_M, WAYS, osm_text
 from tests.small_town import ROOT, manifest_of
 
 TRACES = ["ABA"] * 30 + ["AXA", "AI", "CD.A"]
 
 
-def test_the_manuals_closed_road(ditras, spark, tmp_path, monkeypatch):
+def test_the_manuals_closed_road(locally, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "city.osm.pbf").write_text(osm_text().replace("Fast Road", "5th Avenue"))
-    write_dataset(dataset_of(spark, TRACES, locations=LOCATIONS), tmp_path / "agents")
+    stored(local_dataset(TRACES, locations=LOCATIONS), tmp_path / "agents")
     recipe = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs/routes.md").read_text(), re.M | re.S)[
         -1
     ]
-    today, closed = (ditras(*shlex.split(line)[1:]) for line in recipe.splitlines())
+    today, closed = (locally(*shlex.split(line)[1:]) for line in recipe.splitlines())
 
     assert "64 = 61 routed + 2 off the map + 1 with no path" in today.out
     assert "3 of the 64 trips have no route" in today.err
@@ -69,7 +69,7 @@ def test_the_manuals_closed_road(ditras, spark, tmp_path, monkeypatch):
     assert "http" not in page.replace("http-equiv", "")
 
 
-def test_the_user_is_told_what_of_the_map_was_not_used(ditras, spark, tmp_path):
+def test_the_user_is_told_what_of_the_map_was_not_used(locally, tmp_path):
     odd = {"highway": "tertiary", "maxspeed": "fast", "oneway": "maybe", "ref": "A1", "name": "N"}
     ways = WAYS | {12: ([1, 4], odd), 13: ([3, 6], odd | {"oneway:conditional": "yes @ (Su)"})}
     turns = [
@@ -79,9 +79,9 @@ def test_the_user_is_told_what_of_the_map_was_not_used(ditras, spark, tmp_path):
     text = osm_text(ways=ways, node_tags={5: {"barrier": "moat"}}, relations=turns)
     (tmp_path / "map.osm").write_text(text)
     places = LOCATIONS.assign(lon=LOCATIONS.lon.replace(0.004, 0.007))
-    write_dataset(dataset_of(spark, ["AC"], locations=places), tmp_path / "agents")
+    stored(local_dataset(["AC"], locations=places), tmp_path / "agents")
     inputs = "--dataset", tmp_path / "agents", "--roads", tmp_path / "map.osm"
-    run = ditras("route", *inputs, "--close", "a 1", "--out", tmp_path / "out")
+    run = locally("route", *inputs, "--close", "a 1", "--out", tmp_path / "out")
 
     assert "'maxspeed=fast' (2), 'oneway=maybe' (2), 'barrier=moat' (1)" in run.err
     assert "1 with a way that is missing or not for cars; 1 with no from" in run.err
@@ -99,10 +99,9 @@ def test_the_user_is_told_what_of_the_map_was_not_used(ditras, spark, tmp_path):
     assert driven.length_m.sum() == pytest.approx(7 * UNIT_M)
 
 
-@pytest.mark.slow
-def test_a_trip_that_loses_its_path_is_no_detour(spark, tmp_path):
+def test_a_trip_that_loses_its_path_is_no_detour(tmp_path):
     (tmp_path / "map.osm").write_text(osm_text())
-    dataset, roads = dataset_of(spark, ["AC"], locations=LOCATIONS), tmp_path / "map.osm"
+    dataset, roads = local_dataset(["AC"], locations=LOCATIONS), tmp_path / "map.osm"
     route(dataset, roads, tmp_path / "open")
     route(dataset, roads, tmp_path / "shut", close=["Slow Street"], before=str(tmp_path / "open"))
     manifest = manifest_of(tmp_path / "shut")
@@ -110,21 +109,30 @@ def test_a_trip_that_loses_its_path_is_no_detour(spark, tmp_path):
     assert manifest["detours"] == {"trips": 0, "extra_km": 0, "extra_hours": 0}
 
 
-@pytest.mark.slow
-def test_a_trip_longer_than_its_slot_loads_each_road_when_it_gets_there(spark, tmp_path):
+def test_a_busy_pair_is_routed_once_and_a_run_with_no_routes_can_come_before(tmp_path):
+    (tmp_path / "map.osm").write_text(osm_text())
+    roads = tmp_path / "map.osm"
+    route(local_dataset(["AX"], locations=LOCATIONS), roads, tmp_path / "none")
+    busy = local_dataset(["AB"] * 600 + ["AC", "AD"], locations=LOCATIONS)
+    route(busy, roads, tmp_path / "busy", before=str(tmp_path / "none"))
+    assert sorted(pd.read_parquet(tmp_path / "busy/routes").user_id) == list(range(602))
+    manifest = manifest_of(tmp_path / "busy")
+    assert (manifest["counts"]["pairs"], manifest["detours"]["trips"]) == (2, 0)
+
+
+def test_a_trip_longer_than_its_slot_loads_each_road_when_it_gets_there(tmp_path):
     """At 1 km/h the first stretch, of 6 units, takes 40 minutes."""
     (tmp_path / "map.osm").write_text(osm_text().replace('v="18"', 'v="1"'))
-    dataset = dataset_of(spark, ["B" * 2 + "A"], slot_minutes=15, locations=LOCATIONS)
+    dataset = local_dataset(["B" * 2 + "A"], slot_minutes=15, locations=LOCATIONS)
     route(dataset, tmp_path / "map.osm", tmp_path / "out")
     assert sorted(pd.read_parquet(tmp_path / "out/loads").start_time.dt.hour) == [0, 1]
     assert pd.read_parquet(tmp_path / "out/routes").departure_time.dt.minute.tolist() == [30]
 
 
-@pytest.mark.slow
-def test_no_trip_at_all_and_a_map_of_elsewhere(spark, tmp_path):
+def test_no_trip_at_all_and_a_map_of_elsewhere(tmp_path):
     (tmp_path / "map.osm").write_text(osm_text())
-    route(dataset_of(spark, ["AA"], locations=LOCATIONS), tmp_path / "map.osm", tmp_path / "out")
+    route(local_dataset(["AA"], locations=LOCATIONS), tmp_path / "map.osm", tmp_path / "out")
     assert manifest_of(tmp_path / "out")["counts"]["trips"] == 0
-    elsewhere = dataset_of(spark, ["AB"], locations=LOCATIONS.assign(lat=45.0))
+    elsewhere = local_dataset(["AB"], locations=LOCATIONS.assign(lat=45.0))
     with pytest.raises(DataError, match=r"the locations around 45\.000"):
         route(elsewhere, tmp_path / "map.osm", tmp_path / "other")

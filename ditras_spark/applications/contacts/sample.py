@@ -9,66 +9,68 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
 
-from ditras_spark.applications.contacts.sweep import Sweep, meeting_schema, swept
-from ditras_spark.core.arrays import Integers
+from ditras_spark.applications.contacts.sweep import Sweep, swept
+from ditras_spark.core.arrays import Integers, chunks, expanded
 from ditras_spark.core.compiled import kernel
+from ditras_spark.core.users import id_hashes, numbered_users
+from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import Columns, columns_of, map_groups
+from ditras_spark.engines.spark_hashes import hashed_further, seed_salt
+
+# Of the draws that fall into a stay: their numbers among its contacts, and their weights.
+_DRAWS = dict.fromkeys(("numbers", "weights"), pa.list_(pa.int64()))
 
 
-def sampled_meetings(stays: DataFrame, per_person: int, seed: int) -> DataFrame:
-    columns = ", ".join(f"{name} {kind}" for name, kind in stays.dtypes)
-    counted = swept(stays, _with_contacts, f"{columns}, contacts long")
-    drawn = _numbered(counted, per_person).select(*stays.columns, _draws(seed).alias("draws"))
-    return swept(drawn, _drawn_meetings, f"{meeting_schema(stays)}, weight long")
+def with_draws(stays: Table, per_person: int, seed: int) -> Table:
+    """The same stays, with the columns that `drawn_meetings` needs."""
 
+    def with_contacts(sweep: Sweep) -> Iterator[Columns]:
+        yield columns_of(sweep.stays) | {"contacts": sweep.earlier + sweep.later}
 
-def _with_contacts(sweep: Sweep) -> Iterator[pa.RecordBatch]:
-    table = sweep.stays.append_column("contacts", pa.array(sweep.earlier + sweep.later))
-    yield from table.to_batches()
-
-
-def _numbered(stays: DataFrame, per_person: int) -> DataFrame:
-    """Adds the number of each stay's `first` contact, and its user's `total` and `runs`."""
-    user = Window.partitionBy("user_id")
-    so_far = user.orderBy("start_slot").rowsBetween(Window.unboundedPreceding, Window.currentRow)
-    total = F.sum("contacts").over(user)
-    first = F.sum("contacts").over(so_far) - F.col("contacts")
-    return stays.withColumns(
-        {"first": first, "total": total, "runs": F.least(total, F.lit(per_person))}
+    counted = swept(stays, with_contacts, stays.schema.append(pa.field("contacts", pa.int64())))
+    return map_groups(
+        counted.grouped(),
+        ["user_id", "start_slot"],
+        lambda users: _draws(users, per_person, seed),
+        pa.schema([*stays.schema, *_DRAWS.items()]),
     )
 
 
-def _draws(seed: int) -> Column:
-    """The draws that fall into a stay: their `number` among its contacts, and their `weight`."""
-    first, contacts, total, runs = map(F.col, ("first", "contacts", "total", "runs"))
+def _draws(stays: pa.RecordBatch, per_person: int, seed: int) -> Iterator[Columns]:
+    """Of whole users. Contacts are numbered on from one user to the next."""
+    ids, user = numbered_users(pa.chunked_array([stays["user_id"]]))
+    hashes = id_hashes(ids, seed_salt(seed))
+    first_stay = np.searchsorted(user, np.arange(len(ids) + 1))
+    first_contact = np.append(0, stays["contacts"].to_numpy().cumsum())
+    total = np.diff(first_contact[first_stay])
+    runs = np.minimum(total, per_person)
+    for part in chunks(runs):
+        owner, run = expanded(runs[part])
+        owner = owner + part.start
+        begin = run * total[owner] // runs[owner]
+        weight = (run + 1) * total[owner] // runs[owner] - begin
+        own_number = begin + hashed_further(hashes[owner], run) % weight
+        contact = first_contact[first_stay[owner]] + own_number
+        stay = np.searchsorted(first_contact, contact, "right") - 1
+        rows = slice(first_stay[part.start], first_stay[part.stop])
+        offsets = np.searchsorted(stay, np.arange(rows.start, rows.stop + 1)).astype(np.int32)
+        yield columns_of(stays[rows]) | {
+            "numbers": pa.ListArray.from_arrays(offsets, contact - first_contact[stay]),
+            "weights": pa.ListArray.from_arrays(offsets, weight),
+        }
 
-    def run_of(number: Column) -> Column:
-        return _quotient((number + 1) * runs - 1, total)
 
-    def draw(run: Column) -> Column:
-        begin, end = _quotient(run * total, runs), _quotient((run + 1) * total, runs)
-        chance = F.xxhash64(F.lit(seed).cast("long"), "user_id", run)
-        number = begin + F.pmod(chance, end - begin) - first
-        return F.struct(number.alias("number"), (end - begin).alias("weight"))
-
-    draws = F.transform(F.sequence(run_of(first), run_of(first + contacts - 1)), draw)
-    return F.when(contacts > 0, F.filter(draws, lambda one: one["number"].between(0, contacts - 1)))
-
-
-def _quotient(dividend: Column, divisor: Column) -> Column:
-    return F.call_function("div", dividend, divisor)
-
-
-def _drawn_meetings(sweep: Sweep) -> Iterator[pa.RecordBatch]:
-    draws = sweep.stays["draws"].chunk(0)
-    own, flat = pc.list_parent_indices(draws).to_numpy().astype(np.int64), draws.flatten()
-    others = flat.field("number").to_numpy().copy()
+def drawn_meetings(sweep: Sweep) -> Iterator[Columns]:
+    numbers = sweep.stays["numbers"]
+    own = pc.list_parent_indices(numbers).to_numpy().astype(np.int64)
+    others = numbers.flatten().to_numpy().copy()
     leaving = np.argsort(sweep.ends, kind="stable")
     room = np.empty((2, len(leaving)), np.int64)
     _find_others(sweep.starts, sweep.ends, leaving, own, others, room)
-    yield pa.RecordBatch.from_pydict(sweep.meetings(own, others) | {"weight": flat.field("weight")})
+    weights = sweep.stays["weights"].flatten()
+    for part in chunks(np.ones_like(own)):
+        yield sweep.meetings(own[part], others[part]) | {"weight": weights[part]}
 
 
 @kernel

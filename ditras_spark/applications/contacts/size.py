@@ -1,26 +1,50 @@
 """How many contacts there are, exactly, without forming a single pair."""
 
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
 
 from ditras_spark.base.dataset import Dataset
-from ditras_spark.base.slot_columns import with_slot_numbers
+from ditras_spark.core.users import UserBatch
+from ditras_spark.engines.datasets import users_of
+from ditras_spark.engines.operations import Columns, map_groups, totals
+from ditras_spark.engines.users import EngineUsers
+
+_KEYS = ("location", "slot")
+_COUNTS = ("arrivals", "departures")
+_MOVES = pa.schema(dict.fromkeys((*_KEYS, *_COUNTS), pa.int64()))
 
 
 def count_contacts(dataset: Dataset) -> int:
-    """The rows that `contacts` gives without `per_person`. Its cost follows the stays alone."""
-    moves = _moves(with_slot_numbers(dataset.stays, dataset.clock))
-    so_far = Window.partitionBy("location_id").orderBy("slot")
-    so_far = so_far.rowsBetween(Window.unboundedPreceding, Window.currentRow)
-    arrivals = F.col("arrivals")
-    waiting = F.sum(arrivals - F.col("departures")).over(so_far) - arrivals
+    """The rows that `contacts` gives without `per_person`. Its cost follows the stays alone.
+
+    Example:
+        >>> ditras.count_contacts(synthetic) == len(ditras.contacts(synthetic))
+        True
+    """
+    return contacts_among(users_of(dataset))
+
+
+def contacts_among(users: EngineUsers) -> int:
+    moves = users.map(_moves, _MOVES).summed(_KEYS, _COUNTS).grouped("location")
+    return totals(map_groups(moves, _KEYS, _pairs, pa.schema({"pairs": pa.int64()})))["pairs"]
+
+
+def _moves(batch: UserBatch) -> Iterator[Columns]:
+    stays = batch.stays
+    is_arrival = np.repeat([1, 0], len(stays.location))
+    yield {
+        "location": np.tile(stays.location, 2),
+        "slot": np.append(stays.start_slot, stays.end_slot),
+        "arrivals": is_arrival,
+        "departures": 1 - is_arrival,
+    }
+
+
+def _pairs(moves: pa.RecordBatch) -> Iterator[Columns]:
+    """Of whole locations. Each ends empty, so one running sum serves them all."""
+    arrivals = moves["arrivals"].to_numpy()
+    waiting = np.cumsum(arrivals - moves["departures"].to_numpy()) - arrivals
     # Those who arrive together meet each of those already there, and one another.
-    new_pairs = arrivals * waiting + F.shiftright(arrivals * (arrivals - 1), 1)
-    return moves.select(new_pairs.alias("pairs")).agg(F.sum("pairs")).collect()[0][0] or 0
-
-
-def _moves(stays: DataFrame) -> DataFrame:
-    """`arrivals` and `departures` per `location_id` and `slot`."""
-    edges = F.posexplode(F.array("start_slot", "end_slot")).alias("leaves", "slot")
-    counts = F.sum(1 - F.col("leaves")).alias("arrivals"), F.sum("leaves").alias("departures")
-    return stays.select("location_id", edges).groupBy("location_id", "slot").agg(*counts)
+    yield {"pairs": arrivals * waiting + arrivals * (arrivals - 1) // 2}

@@ -4,22 +4,23 @@ A stay meets those that are still there when it arrives, and the unbroken run of
 arrive before it leaves.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyspark.sql import DataFrame
 
-from ditras_spark.core.arrays import Integers
+from ditras_spark.core.arrays import Integers, starts_run
+from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import Columns, map_groups
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """Whole locations. `starts` and `ends` lay them one after another on a single time axis."""
 
-    stays: pa.Table
+    stays: pa.RecordBatch
     starts: Integers
     ends: Integers
 
@@ -34,56 +35,28 @@ class Sweep:
         """Per stay, how many rows after it arrive before it leaves."""
         return np.searchsorted(self.starts, self.ends) - np.arange(len(self.starts)) - 1
 
-    def meetings(self, own: Integers, other: Integers) -> dict[str, pa.Array]:
-        """The columns of `meeting_schema` for these pairs of rows."""
-        user, location = (self.stays[name].chunk(0) for name in ("user_id", "location_id"))
-        start, end = (self.stays[name].to_numpy() for name in ("start_slot", "end_slot"))
+    def meetings(self, own: Integers, other: Integers) -> dict[str, Any]:
+        """For these pairs of rows: the two users, the location, and the slots that they share."""
+        user = self.stays["user_id"]
+        start = self.stays["start_slot"].to_numpy()
+        end = self.stays["end_slot"].to_numpy()
         return {
             "user_id": user.take(own),
             "other_id": user.take(other),
-            "location_id": location.take(own),
-            "start_slot": pa.array(np.maximum(start[own], start[other])),
-            "end_slot": pa.array(np.minimum(end[own], end[other])),
+            "location": self.stays["location"].take(own),
+            "start_slot": np.maximum(start[own], start[other]),
+            "end_slot": np.minimum(end[own], end[other]),
         }
 
 
-def meeting_schema(stays: DataFrame) -> str:
-    types = dict(stays.dtypes)
-    return (
-        f"user_id {types['user_id']}, other_id {types['user_id']}, "
-        f"location_id {types['location_id']}, start_slot long, end_slot long"
-    )
+def swept(stays: Table, work: Callable[[Sweep], Iterator[Columns]], schema: pa.Schema) -> Table:
+    """Runs `work` on `stay_rows`. A worker holds the stays of whole locations."""
+    order = ["location", "start_slot", "user_id"]
+    return map_groups(stays.grouped("location"), order, lambda rows: work(_sweep_of(rows)), schema)
 
 
-def swept(
-    stays: DataFrame, work: Callable[[Sweep], Iterator[pa.RecordBatch]], schema: str
-) -> DataFrame:
-    """Runs `work` on `with_slot_numbers`. A worker holds the stays of one location at a time."""
-
-    def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for table in _whole_locations(batches):
-            yield from work(_sweep_of(table.combine_chunks()))
-
-    ordered = stays.repartition("location_id")
-    ordered = ordered.sortWithinPartitions("location_id", "start_slot", "user_id")
-    return ordered.mapInArrow(run, schema)
-
-
-def _whole_locations(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    unfinished: list[pa.RecordBatch] = []
-    for batch in filter(len, batches):
-        ids = batch["location_id"]
-        finished_rows = pc.index(ids, ids[-1]).as_py()
-        if finished_rows:
-            yield pa.Table.from_batches([*unfinished, batch[:finished_rows]])
-            unfinished.clear()
-        unfinished.append(batch[finished_rows:])
-    if unfinished:
-        yield pa.Table.from_batches(unfinished)
-
-
-def _sweep_of(stays: pa.Table) -> Sweep:
-    starts, ends = stays["start_slot"].to_numpy(), stays["end_slot"].to_numpy()
-    numbers = stays["location_id"].chunk(0).dictionary_encode().indices.to_numpy()
-    shift = numbers.astype(np.int64) * (ends.max() - starts.min())
+def _sweep_of(stays: pa.RecordBatch) -> Sweep:
+    starts = stays["start_slot"].to_numpy()
+    ends = stays["end_slot"].to_numpy()
+    shift = np.cumsum(starts_run(stays["location"].to_numpy())) * (ends.max() - starts.min())
     return Sweep(stays, starts + shift, ends + shift)

@@ -1,15 +1,16 @@
 """Writing a dataset in the format that the options name."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Unpack
 
+import numpy as np
 import pyarrow as pa
-from pyspark.sql import functions as F
 
 from ditras_spark.applications.exports import movement, tables, transport
-from ditras_spark.applications.exports.files import csv_id, in_files, write_csv, write_lines
+from ditras_spark.applications.exports.files import write_csv, write_document, write_small_csv
 from ditras_spark.applications.exports.geoparquet import write_geoparquet
 from ditras_spark.applications.exports.omx import MATRICES, write_omx
 from ditras_spark.applications.exports.positions import in_a_world, in_degrees, in_metres
@@ -17,30 +18,32 @@ from ditras_spark.applications.options import ExportOptions
 from ditras_spark.base.clock import EPOCH
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
-from ditras_spark.base.frames import to_spark
-from ditras_spark.base.geometry import SPHERE
+from ditras_spark.base.geometry import SPHERE, axes_of
 from ditras_spark.base.keywords import ExportKeywords
-from ditras_spark.base.slot_columns import wall_seconds
 from ditras_spark.base.units import DAY_S, format_minutes, parse_minutes
+from ditras_spark.core.arrays import Integers
+from ditras_spark.core.counts import Counts, occurrences, sparse
+from ditras_spark.core.users import UserBatch, id_hashes
+from ditras_spark.engines.datasets import users_of
+from ditras_spark.engines.spark_hashes import seed_salt
+from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.publishing import Output, publish
-from ditras_spark.storage.tables import write_table
 
 KIND = "export"
 
 _SPEED_KMH = 50.0
+_SIZES = ("users", "stays", "slots")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Extent:
-    users: int
-    stays: int
-    slots: int
-    timeline: movement.Timeline
+    """`end_slot` is exclusive, and `visited` has rows of the locations."""
 
-    @property
-    def first_time(self) -> datetime:
-        return EPOCH + timedelta(seconds=self.timeline.first_s)
+    sizes: Mapping[str, int]
+    first_slot: int
+    end_slot: int
+    visited: Integers
 
 
 def export(
@@ -54,115 +57,130 @@ def export(
 
     Args:
         options: the flags of `ditras export`, such as `format="geoparquet"`.
+
+    Example:
+        >>> ditras.export(synthetic, "for-skmob", format="skmob", users=10)
+        >>> list(pd.read_csv("for-skmob/trajectories.csv").columns)
+        ['uid', 'lat', 'lng', 'datetime', 'location_id']
     """
     checked = ExportOptions.checked(options)
-    with publish(dataset.stays.sparkSession, path, KIND, overwrite=overwrite) as output:
+    users = users_of(dataset)
+    with publish(users.engine.spark, path, KIND, overwrite=overwrite) as output:
         output.manifest["settings"] = checked.as_json()
-        store_export(dataset, checked, output)
+        store_export(users, checked, output)
 
 
-def store_export(dataset: Dataset, options: ExportOptions, output: Output) -> list[str]:
+def store_export(users: EngineUsers, options: ExportOptions, output: Output) -> list[str]:
     """Returns the names of what it wrote."""
-    _check_fit(dataset, options)
+    _check_fit(users, options)
     if options.users is not None:
-        dataset = _sample(dataset, options.users, options.seed)
-    extent = _extent_of(dataset)
+        users = _sample(users, options.users, options.seed)
+    extent = _extent_of(users)
     output.manifest |= {
         "format": options.format,
-        "synthetic": dataset.synthetic,
-        "slot_minutes": dataset.slot_minutes,
-        "first_time": extent.first_time.isoformat(),
-        "counts": {"users": extent.users, "stays": extent.stays, "slots": extent.slots},
+        "synthetic": users.synthetic,
+        "slot_minutes": users.slot_minutes,
+        "first_time": users.clock.start_of(extent.first_slot).isoformat(),
+        "counts": extent.sizes,
     }
     if options.format in ("ns2", "one"):
-        return _store_movement(dataset, options, extent.timeline, output)
+        return _store_movement(users, options, extent, output)
     if options.format in ("sumo", "matsim"):
-        return [_store_for_simulator(dataset, options, extent.timeline.first_s, output)]
+        return [_store_for_simulator(users, options, extent, output)]
     if options.format == "omx":
-        return _store_matrices(dataset, options, output.folder)
+        zones = write_omx(users, options.by or "hour-of-day", output.folder)
+        return [MATRICES, write_small_csv(zones, output.folder, "zones")]
     if options.format == "geoparquet":
-        return write_geoparquet(dataset, options.crs, output.folder)
-    return [_store_table(dataset, options, extent.first_time, output.folder)]
+        return write_geoparquet(users, options.crs, output.folder)
+    return [_store_table(users, options, extent.first_slot, output.folder)]
 
 
-def _check_fit(dataset: Dataset, options: ExportOptions) -> None:
-    if options.crs is not None and dataset.axes == SPHERE and options.format != "matsim":
+def _check_fit(users: EngineUsers, options: ExportOptions) -> None:
+    has_degrees = axes_of(users.locations.columns) == SPHERE
+    if options.crs is not None and has_degrees and options.format != "matsim":
         raise ConfigError("--crs is for a dataset in x and y; this one has lat and lon. Drop it.")
-    if options.step is not None and dataset.slot_minutes % parse_minutes(options.step):
-        slot = format_minutes(dataset.slot_minutes)
+    if options.step is not None and users.slot_minutes % parse_minutes(options.step):
+        slot = format_minutes(users.slot_minutes)
         raise ConfigError(f"--step must divide the dataset's slots of {slot}.")
 
 
-def _sample(dataset: Dataset, users: int, seed: int) -> Dataset:
-    everyone = dataset.stays.select("user_id").distinct()
-    drawn = everyone.orderBy(F.xxhash64(F.lit(seed).cast("long"), "user_id"), "user_id").limit(
-        users
-    )
-    return replace(dataset, stays=dataset.stays.join(drawn, "user_id", "left_semi"))
+def _sample(users: EngineUsers, size: int, seed: int) -> EngineUsers:
+    """Those whose ids have the smallest hashes."""
+    salt = seed_salt(seed)
+    schema = pa.schema({"key": pa.int64()})
+    drawn = users.first(lambda batch: [{"key": id_hashes(batch.ids, salt)}], schema, size, ["key"])
+    last_key = drawn["key"].max()
+    return replace(users, choice=lambda ids: id_hashes(ids, salt) <= last_key)
 
 
-def _extent_of(dataset: Dataset) -> _Extent:
-    start_s, end_s = wall_seconds(F.col("start_time")), wall_seconds(F.col("end_time"))
-    sizes = F.countDistinct("user_id"), F.count("*"), F.sum(end_s - start_s)
-    found = dataset.stays.agg(*sizes, F.min(start_s), F.max(end_s)).collect()[0]
-    users, stays, seconds, first_s, last_s = found
-    if not stays:
+def _extent_of(users: EngineUsers) -> _Extent:
+    def count(batch: UserBatch) -> dict[str, Counts]:
+        stays = batch.stays
+        slots = (stays.end_slot - stays.start_slot).sum()
+        return {
+            "sizes": sparse(np.array([len(batch.ids), len(stays.user), slots])),
+            "edges": occurrences(np.array([stays.start_slot.min(), stays.end_slot.max()])),
+            "visited": occurrences(stays.location),
+        }
+
+    counted = users.count(count)
+    edges = counted["edges"].cells.tolist()
+    if not edges:
         raise DataError("The dataset has no stays, so there is nothing to export.")
-    timeline = movement.Timeline(first_s, last_s - first_s)
-    return _Extent(users, stays, seconds // dataset.clock.slot_seconds, timeline)
+    sizes = dict(zip(_SIZES, counted["sizes"].counts.tolist(), strict=True))
+    return _Extent(sizes, min(edges), max(edges), counted["visited"].cells)
 
 
 def _store_table(
-    dataset: Dataset, options: ExportOptions, first_time: datetime, folder: StoragePath
+    users: EngineUsers, options: ExportOptions, first_slot: int, folder: StoragePath
 ) -> str:
     files = options.files or 1
     if options.format == "slots":
-        write_table(tables.sampled_trajectories(dataset), folder / "slots")
+        tables.slot_rows(users).write(folder / "slots")
         return "slots"
     if options.format == "ditras":
-        table = tables.authors_table(dataset, first_time, files)
-        return write_csv(table, folder, "trajectories", files)
-    degrees = in_degrees(dataset, options.crs)
+        return write_csv(tables.authors_table(users, first_slot), folder, "trajectories", files)
+    degrees = in_degrees(users.locations, options.crs)
     if options.format == "skmob":
-        return write_csv(tables.skmob_table(dataset, degrees, files), folder, "trajectories", files)
-    table = tables.trackintel_table(dataset, degrees, options.timezone, files)
+        return write_csv(tables.skmob_table(users, degrees), folder, "trajectories", files)
+    table = tables.trackintel_table(users, degrees, options.timezone)
     return write_csv(table, folder, "staypoints", files)
 
 
 def _store_for_simulator(
-    dataset: Dataset, options: ExportOptions, first_s: int, output: Output
+    users: EngineUsers, options: ExportOptions, extent: _Extent, output: Output
 ) -> str:
-    midnight_s = first_s // DAY_S * DAY_S
+    midnight_s = extent.first_slot * users.clock.slot_seconds // DAY_S * DAY_S
     output.manifest["time_zero"] = (EPOCH + timedelta(seconds=midnight_s)).isoformat()
     if options.format == "sumo":
-        lines = transport.sumo_lines(dataset, options.crs, midnight_s, options.seed)
-        return write_lines(lines, output.folder, "trips.xml")
-    metres, crs = in_metres(dataset, options.crs)
+        lines = transport.sumo_lines(users, options.crs, midnight_s, options.seed)
+        return write_document(lines, output.folder, "trips.xml")
+    metres, crs = in_metres(users.locations, extent.visited, options.crs)
     output.manifest["crs"] = crs
-    lines = transport.matsim_lines(dataset, metres, crs, midnight_s, options.seed)
-    return write_lines(lines, output.folder, "plans.xml")
-
-
-def _store_matrices(dataset: Dataset, options: ExportOptions, folder: StoragePath) -> list[str]:
-    zones = write_omx(dataset, options.by or "hour-of-day", folder)
-    schema = pa.Schema.from_pandas(zones, preserve_index=False).remove_metadata()
-    rows = in_files(to_spark(dataset.stays.sparkSession, zones, schema), 1, ["zone"])
-    named = rows.withColumn("location_id", csv_id(rows, "location_id"))
-    return [MATRICES, write_csv(named, folder, "zones")]
+    lines = transport.matsim_lines(users, metres, crs, midnight_s, options.seed)
+    return write_document(lines, output.folder, "plans.xml")
 
 
 def _store_movement(
-    dataset: Dataset, options: ExportOptions, timeline: movement.Timeline, output: Output
+    users: EngineUsers, options: ExportOptions, extent: _Extent, output: Output
 ) -> list[str]:
-    positions, world = in_a_world(dataset)
-    output.manifest["world"] = world | {"duration_s": timeline.duration_s}
-    legs = movement.legs_of(dataset, positions, timeline, options.speed_kmh or _SPEED_KMH)
-    if options.format == "ns2":
-        trace = write_lines(movement.ns2_lines(legs), output.folder, "movements.tcl")
-    else:
-        step_s = 60 * (parse_minutes(options.step) if options.step else dataset.slot_minutes)
-        lines = movement.one_lines(legs, timeline, world["size_m"], step_s)
-        trace = write_lines(lines, output.folder, "movements.txt")
-    nodes = in_files(movement.nodes_of(dataset), 1, ["node"])
-    named = nodes.select("node", csv_id(nodes, "user_id").alias("user_id"))
-    return [trace, write_csv(named, output.folder, "nodes")]
+    positions, world = in_a_world(users.locations, extent.visited)
+    slot_s = users.clock.slot_seconds
+    travel = movement.Travel(
+        positions=positions,
+        first_slot=extent.first_slot,
+        slot_s=slot_s,
+        duration_s=(extent.end_slot - extent.first_slot) * slot_s,
+        speed_kmh=options.speed_kmh or _SPEED_KMH,
+    )
+    output.manifest["world"] = world | {"duration_s": travel.duration_s}
+    with movement.nodes_of(users).kept() as nodes:
+        if options.format == "ns2":
+            trace = write_document(
+                movement.ns2_lines(nodes, travel), output.folder, "movements.tcl"
+            )
+        else:
+            step_s = 60 * parse_minutes(options.step) if options.step else slot_s
+            lines = movement.one_lines(nodes, travel, world["size_m"], step_s)
+            trace = write_document(lines, output.folder, "movements.txt")
+        return [trace, write_csv(movement.node_table(nodes), output.folder, "nodes")]

@@ -6,34 +6,35 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql.pandas.types import to_arrow_type
 
-from ditras_spark.base.dataset import Dataset
-from ditras_spark.base.geometry import PLANE, Axes
-from ditras_spark.base.schemas import WALL_TIME, location_id_type, locations_schema
-from ditras_spark.core.users import Batches
-from ditras_spark.storage.encoded_files import write_mapped
+from ditras_spark.base.geometry import PLANE, Axes, axes_of
+from ditras_spark.base.schemas import locations_schema
+from ditras_spark.core.rows import row_format
+from ditras_spark.core.users import UserBatch
+from ditras_spark.engines.operations import Columns, columns_of
+from ditras_spark.engines.users import STAY_COLUMNS, EngineUsers
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.tables import write_file
 
 _LITTLE_ENDIAN, _WKB_POINT = 1, 1
 _POINT_LAYOUT = [("order", "u1"), ("type", "<u4"), ("east", "<f8"), ("north", "<f8")]
+_GEOMETRY = pa.field("geometry", pa.binary())
 
 
-def write_geoparquet(dataset: Dataset, crs: str | None, folder: StoragePath) -> list[str]:
-    axes, metadata = dataset.axes, geo_metadata("Point", dataset.axes, crs)
-    fields = [
-        ("user_id", to_arrow_type(dataset.stays.schema["user_id"].dataType)),
-        ("location_id", location_id_type(dataset.locations)),
-        *((name, WALL_TIME) for name in ("start_time", "end_time")),
-    ]
-    schema = pa.schema([*fields, ("geometry", pa.binary())], metadata)
+def write_geoparquet(users: EngineUsers, crs: str | None, folder: StoragePath) -> list[str]:
+    axes = axes_of(users.locations.columns)
+    metadata = geo_metadata("Point", axes, crs)
+    plain = row_format(users.locations, users.clock, users.id_type)
+    schema = pa.schema([*map(plain.schema.field, STAY_COLUMNS), _GEOMETRY], metadata)
 
-    def with_points(batches: Batches) -> Iterator[pa.RecordBatch]:
-        return (_with_points(batch, axes, schema) for batch in batches)
+    def with_points(batch: UserBatch) -> Iterator[Columns]:
+        stays = batch.stays
+        ids = batch.ids.take(stays.user)
+        rows = plain.record_batch(ids, stays.location, stays.start_slot, stays.end_slot)
+        yield _with_points(rows, axes)
 
-    write_mapped(dataset.stays, with_points, folder / "stays")
-    _write_locations(dataset.locations, axes, metadata, folder / "locations.parquet")
+    users.map(with_points, schema).write(folder / "stays")
+    _write_locations(users.locations, axes, metadata, folder / "locations.parquet")
     return ["stays", "locations.parquet"]
 
 
@@ -48,16 +49,14 @@ def geo_metadata(geometry_type: str, axes: Axes, crs: str | None) -> dict[str, s
     return {"geo": json.dumps(geo)}
 
 
-def _with_points(batch: pa.RecordBatch, axes: Axes, schema: pa.Schema) -> pa.RecordBatch:
+def _with_points(batch: pa.RecordBatch, axes: Axes) -> Columns:
     points = np.empty(len(batch), _POINT_LAYOUT)
     points["order"], points["type"] = _LITTLE_ENDIAN, _WKB_POINT
     east, north = axes if axes == PLANE else axes[::-1]
     points["east"], points["north"] = batch[east].to_numpy(), batch[north].to_numpy()
     buffers = [None, pa.py_buffer(points.view(np.uint8))]
     geometry = pa.Array.from_buffers(pa.binary(points.itemsize), len(points), buffers)
-    columns = [*(batch[name] for name in schema.names[:-1]), geometry]
-    typed = [column.cast(kind) for column, kind in zip(columns, schema.types, strict=True)]
-    return pa.RecordBatch.from_arrays(typed, schema=schema)
+    return columns_of(batch) | {"geometry": geometry.cast(pa.binary())}
 
 
 def _write_locations(
@@ -65,5 +64,5 @@ def _write_locations(
 ) -> None:
     plain = pa.RecordBatch.from_pandas(locations, locations_schema(locations), preserve_index=False)
     fields = [field for field in plain.schema if field.name not in axes]
-    schema = pa.schema([*fields, ("geometry", pa.binary())], metadata)
-    write_file(pa.Table.from_batches([_with_points(plain, axes, schema)]), file)
+    schema = pa.schema([*fields, _GEOMETRY], metadata)
+    write_file(pa.Table.from_pydict(_with_points(plain, axes), schema), file)

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy.sparse import csr_array
 
 from ditras_spark.applications.flows.counting import FLOW_IDS, all_flows
 from ditras_spark.applications.options import Grouping
-from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.extras import extra_module
-from ditras_spark.base.frames import to_pandas
 from ditras_spark.base.geometry import axes_of
+from ditras_spark.engines.operations import totals, with_columns
+from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.paths import StoragePath
 
 MATRICES = "matrices.omx"
@@ -22,21 +23,22 @@ MATRICES = "matrices.omx"
 _MOST_ZONES_TO_LIST_ALL, _MOST_ZONES = 5_000, 30_000
 _MOST_FLOWS, _MOST_MATRICES = 20_000_000, 2_000
 _BLOCK = 128
+_TOO_MUCH = (
+    "too much for OMX. Choose a coarser --by, prepare on larger zones, or use `ditras flows`, "
+    "whose table is sparse."
+)
 
 
-def write_omx(dataset: Dataset, by: Grouping, folder: StoragePath) -> pd.DataFrame:
+def write_omx(dataset: EngineUsers, by: Grouping, folder: StoragePath) -> pd.DataFrame:
     """Returns the zones in the order of the rows: `zone` from 1, `location_id` and coordinates."""
     h5py = extra_module("h5py", "omx", "--format omx")
-    flows = to_pandas(all_flows(dataset, by).drop("users").limit(_MOST_FLOWS + 1))
+    flows = _flows_that_fit(dataset, by)
     zones = dataset.locations[["location_id", *axes_of(dataset.locations.columns)]]
     if len(zones) > _MOST_ZONES_TO_LIST_ALL and len(flows):
         zones = zones[zones["location_id"].isin(flows[list(FLOW_IDS)].to_numpy().ravel())]
     names, periods = _periods(flows, by)
-    if len(flows) > _MOST_FLOWS or len(zones) > _MOST_ZONES or len(periods) > _MOST_MATRICES:
-        raise DataError(
-            f"{len(periods):,} matrices of {len(zones):,} zones are too much for OMX. Choose a "
-            "coarser --by, prepare on larger zones, or use `ditras flows`, whose table is sparse."
-        )
+    if len(zones) > _MOST_ZONES or len(periods) > _MOST_MATRICES:
+        raise DataError(f"{len(periods):,} matrices of {len(zones):,} zones are {_TOO_MUCH}")
     index, size, content = pd.Index(zones["location_id"]), len(zones), io.BytesIO()
     rows, columns = (index.get_indexer(flows[name]) for name in FLOW_IDS)
     of_period = flows.groupby(names).indices
@@ -53,6 +55,14 @@ def write_omx(dataset: Dataset, by: Grouping, folder: StoragePath) -> pd.DataFra
             lookup["location_id"] = index.to_numpy()
     (folder / MATRICES).write_bytes(content.getvalue())
     return zones.assign(zone=np.arange(1, size + 1))[["zone", *zones.columns]]
+
+
+def _flows_that_fit(dataset: EngineUsers, by: Grouping) -> pd.DataFrame:
+    with all_flows(dataset, by).kept() as flows:
+        sizes = with_columns(flows, lambda b: {"rows": [len(b)]}, pa.schema({"rows": pa.int64()}))
+        if (rows := totals(sizes)["rows"]) > _MOST_FLOWS:
+            raise DataError(f"{rows:,} cells with trips are {_TOO_MUCH}")
+        return flows.collected().drop_columns("users").to_pandas()
 
 
 def _periods(flows: pd.DataFrame, by: Grouping) -> tuple[np.ndarray, list[str]]:

@@ -4,27 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from ditras_spark.applications.exports import projections
 from ditras_spark.applications.exports.projections import DEGREES, MOST_STRETCH, Positions
-from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
-from ditras_spark.base.frames import to_pandas, to_spark
 from ditras_spark.base.geometry import PLANE, SPHERE, axes_of, points_of
 from ditras_spark.base.logs import log
-from ditras_spark.base.schemas import location_id_type
+from ditras_spark.core.arrays import Integers
 
 # ns-2 refuses a destination on the edge of its world.
 WORLD_MARGIN_M = 1.0
 
 
-def in_degrees(dataset: Dataset, crs: str | None) -> pd.DataFrame:
+def in_degrees(locations: pd.DataFrame, crs: str | None) -> pd.DataFrame:
     """`location_id`, `lat` and `lon`."""
-    locations = dataset.locations
-    if dataset.axes == SPHERE:
+    if axes_of(locations.columns) == SPHERE:
         return locations[["location_id", *SPHERE]]
     if crs is None:
         raise ConfigError(
@@ -37,50 +31,39 @@ def in_degrees(dataset: Dataset, crs: str | None) -> pd.DataFrame:
     return pd.DataFrame({"location_id": locations["location_id"], "lat": lat, "lon": lon})
 
 
-def in_a_world(dataset: Dataset) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The visited locations in positive metres, and what leads back from there."""
-    locations = dataset.locations[_is_visited(dataset)]
-    positions = projections.positions_of(locations)
-    projection = None if dataset.axes == PLANE else projections.equidistant(positions)
+def in_a_world(locations: pd.DataFrame, visited: Integers) -> tuple[Positions, dict[str, Any]]:
+    """The `visited` rows in positive metres, the others as NaN, and what leads back from there."""
+    positions = projections.positions_of(locations.iloc[visited])
+    projection = None if axes_of(locations.columns) == PLANE else projections.equidistant(positions)
     if projection is not None:
         _warn_if_stretched(positions, projection, "Export one region at a time.")
         positions = projections.transformed(positions, DEGREES, projection)
     metres = np.array(positions)
     corner = np.floor(metres.min(axis=1)) - WORLD_MARGIN_M
-    x, y = (metres - corner[:, None]).round(2)
-    size = [int(np.ceil(axis.max() + WORLD_MARGIN_M)) for axis in (x, y)]
+    placed = np.full((2, len(locations)), np.nan)
+    placed[:, visited] = (metres - corner[:, None]).round(2)
+    size = [int(np.ceil(np.nanmax(axis) + WORLD_MARGIN_M)) for axis in placed]
     world = {"size_m": size, "corner_m": corner.tolist(), "projection": projection}
-    return pd.DataFrame({"location_id": locations["location_id"], "x": x, "y": y}), world
+    return Positions(*placed), world
 
 
-def placed(stays: DataFrame, positions: pd.DataFrame) -> DataFrame:
-    """`stays` with these coordinates in place of any that they have."""
-    axes = [(axis, pa.float64()) for axis in axes_of(positions.columns)]
-    schema = pa.schema([("location_id", location_id_type(positions)), *axes])
-    table = to_spark(stays.sparkSession, positions, schema)
-    return stays.drop(*PLANE, *SPHERE).join(F.broadcast(table), "location_id", "inner")
-
-
-def in_metres(dataset: Dataset, crs: str | None) -> tuple[Positions, str | None]:
+def in_metres(
+    locations: pd.DataFrame, visited: Integers, crs: str | None
+) -> tuple[Positions, str | None]:
     """Per location, and their system if it is known. Degrees are projected to `crs`, if given.
 
-    Only the visited locations choose the system, and are sure to lie in it.
+    Only the `visited` rows choose the system, and are sure to lie in it.
     """
-    positions = projections.positions_of(dataset.locations)
-    if dataset.axes == SPHERE:
-        visited = dataset.locations[_is_visited(dataset)]
+    positions = projections.positions_of(locations)
+    if axes_of(locations.columns) == SPHERE:
+        used = locations.iloc[visited]
         if crs is None:
-            crs = _fitting_crs(visited)
+            crs = _fitting_crs(used)
         else:
-            _check_inside(visited, DEGREES, crs)
-            _warn_if_stretched(projections.positions_of(visited), crs, "Check --crs.")
+            _check_inside(used, DEGREES, crs)
+            _warn_if_stretched(projections.positions_of(used), crs, "Check --crs.")
         positions = projections.transformed(positions, DEGREES, crs)
     return positions, crs and projections.code_or_wkt(crs)
-
-
-def _is_visited(dataset: Dataset) -> pd.Series:
-    visited = to_pandas(dataset.stays.select("location_id").distinct())["location_id"]
-    return dataset.locations["location_id"].isin(visited)
 
 
 def _fitting_crs(locations: pd.DataFrame) -> str:

@@ -7,18 +7,16 @@ from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
+from ditras_spark.applications.exports.files import Document
 from ditras_spark.applications.exports.positions import in_degrees
 from ditras_spark.applications.exports.projections import Positions
 from ditras_spark.applications.trips import departure_shares
-from ditras_spark.base.dataset import Dataset
-from ditras_spark.base.geometry import PLANE
+from ditras_spark.base.geometry import PLANE, axes_of
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.stays import arrivals_of, places_of
 from ditras_spark.core.users import UserBatch
-from ditras_spark.engines.datasets import frame_of, users_of
+from ditras_spark.engines.users import EngineUsers
 
 _LINES = pa.schema({"order": pa.int64(), "line": pa.string()})
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
@@ -27,12 +25,12 @@ _NOT_IN_XML = re.compile("[%\x00-\x1f\ufffe\uffff]")
 _NOT_IN_SUMO_IDS = re.compile(r"[^A-Za-z0-9.-]")
 
 
-def sumo_lines(dataset: Dataset, crs: str | None, midnight_s: int, seed: int) -> DataFrame:
+def sumo_lines(dataset: EngineUsers, crs: str | None, midnight_s: int, seed: int) -> Document:
     """A trip's id is its user's and its number. SUMO wants them in the order of departure."""
-    if dataset.axes == PLANE and crs is None:
+    if axes_of(dataset.locations.columns) == PLANE and crs is None:
         kind, ends = "XY", [f"{x:.2f},{y:.2f}" for x, y in dataset.locations[["x", "y"]].to_numpy()]
     else:
-        degrees = in_degrees(dataset, crs)[["lon", "lat"]].to_numpy()
+        degrees = in_degrees(dataset.locations, crs)[["lon", "lat"]].to_numpy()
         kind, ends = "LonLat", [f"{lon:.7f},{lat:.7f}" for lon, lat in degrees]
     slot_s = dataset.clock.slot_seconds
 
@@ -50,12 +48,13 @@ def sumo_lines(dataset: Dataset, crs: str | None, midnight_s: int, seed: int) ->
             ],
         }
 
-    return _document(dataset, lines, f"{_DECLARATION}\n<routes>", "</routes>")
+    header = [_DECLARATION, "<routes>"]
+    return Document(dataset.map(lines, _LINES), _LINES.names, header=header, footer=["</routes>"])
 
 
 def matsim_lines(
-    dataset: Dataset, metres: Positions, crs: str | None, midnight_s: int, seed: int
-) -> DataFrame:
+    dataset: EngineUsers, metres: Positions, crs: str | None, midnight_s: int, seed: int
+) -> Document:
     """One plan a user. A move that was not seen is a `ride`, which MATSim keeps off the roads."""
     ends = [f'x="{x:.2f}" y="{y:.2f}"' for x, y in zip(*metres, strict=True)]
     slot_s = dataset.clock.slot_seconds
@@ -85,7 +84,8 @@ def matsim_lines(
     if crs is not None:
         attribute = '<attribute name="coordinateReferenceSystem" class="java.lang.String">'
         header.append(f"  <attributes>{attribute}{escape(crs)}</attribute></attributes>")
-    return _document(dataset, lines, "\n".join(header), "</population>")
+    footer = ["</population>"]
+    return Document(dataset.map(lines, _LINES), _LINES.names, header=header, footer=footer)
 
 
 def _departures_s(batch: UserBatch, slot_s: int, midnight_s: int, seed: int) -> Integers:
@@ -100,15 +100,3 @@ def _clock_time(seconds: int) -> str:
 
 def _escaped(mark: str) -> Callable[[re.Match[str]], str]:
     return lambda found: "".join(f"{mark}{byte:02X}" for byte in found[0].encode())
-
-
-def _document(
-    dataset: Dataset,
-    lines: Callable[[UserBatch], Iterator[dict[str, Any]]],
-    header: str,
-    footer: str,
-) -> DataFrame:
-    rows, one = frame_of(users_of(dataset).map(lines, _LINES)), dataset.stays.sparkSession.range(1)
-    for order, text in ((-1, header), (2**62, footer)):
-        rows = rows.union(one.select(F.lit(order).cast("long"), F.lit(text)))
-    return rows.repartition(1).sortWithinPartitions("order", "line").select("line")

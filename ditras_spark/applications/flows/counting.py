@@ -6,61 +6,81 @@ from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow.compute as pc
 
 from ditras_spark.applications.options import FlowOptions, Grouping
-from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.dataset import Dataset, Frame
 from ditras_spark.base.keywords import FlowKeywords
-from ditras_spark.base.schemas import id_array
-from ditras_spark.base.slot_columns import wall_time
+from ditras_spark.base.schemas import WALL_TIME, id_array
 from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Integers, chunks, expanded, starts_run
 from ditras_spark.core.stays import StayArrays, arrivals_of
 from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.datasets import frame_of, users_of
+from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import columns_of, filtered, with_columns
+from ditras_spark.engines.users import EngineUsers
 
 FLOW_IDS, FLOW_COUNTS = ("origin_id", "destination_id"), ("trips", "users")
 PRESENCE_IDS, PRESENCE_COUNTS = ("location_id",), ("users", "hours", "arrivals")
 
 _MINUTES_PER_PERIOD = {"day": MINUTES_PER_DAY, "hour": 60, "hour-of-day": 60}
+_PERIOD_COLUMN = {
+    "all": {},
+    "day": {"start_time": WALL_TIME},
+    "hour": {"start_time": WALL_TIME},
+    "hour-of-day": {"hour": pa.int32()},
+}
 
 Columns = dict[str, Integers]
 
 
-def flows(dataset: Dataset, **options: Unpack[FlowKeywords]) -> DataFrame:
+def flows(dataset: Dataset[Frame], **options: Unpack[FlowKeywords]) -> Frame:
     """`origin_id`, `destination_id`, their `trips` and the `users` who made them.
 
     Args:
         options: `by` and `least_users`, as the flags of `ditras flows`.
+
+    Example:
+        >>> list(ditras.flows(synthetic, by="hour-of-day").columns)
+        ['origin_id', 'destination_id', 'hour', 'trips', 'users']
     """
     checked = FlowOptions.checked(options)
-    return shown(all_flows(dataset, checked.by), checked.least_users)
+    return frame_of(shown(all_flows(users_of(dataset), checked.by), checked.least_users))
 
 
-def presence(dataset: Dataset, **options: Unpack[FlowKeywords]) -> DataFrame:
+def presence(dataset: Dataset[Frame], **options: Unpack[FlowKeywords]) -> Frame:
     """Per `location_id`: its `users`, the `hours` that they spent there, and their `arrivals`.
 
     Args:
         options: `by` and `least_users`, as the flags of `ditras flows`.
+
+    Example:
+        >>> list(ditras.presence(synthetic, by="day", least_users=2).columns)
+        ['location_id', 'start_time', 'users', 'hours', 'arrivals']
     """
     checked = FlowOptions.checked(options)
-    return shown(all_presence(dataset, checked.by), checked.least_users)
+    return frame_of(shown(all_presence(users_of(dataset), checked.by), checked.least_users))
 
 
-def shown(counts: DataFrame, least_users: int) -> DataFrame:
-    return counts.where(F.col("users") >= least_users)
+def shown(counts: Table, least_users: int) -> Table:
+    return filtered(counts, lambda batch: pc.greater_equal(batch["users"], least_users))
 
 
-def all_flows(dataset: Dataset, by: Grouping) -> DataFrame:
-    counter = _Counter(by, dataset.slot_minutes)
-    return _counted(dataset, by, counter.flows, FLOW_IDS, FLOW_COUNTS)
+def all_flows(users: EngineUsers, by: Grouping) -> Table:
+    counter = _Counter(by, users.slot_minutes)
+    return _counted(users, by, counter.flows, FLOW_IDS, FLOW_COUNTS)
 
 
-def all_presence(dataset: Dataset, by: Grouping) -> DataFrame:
-    counter = _Counter(by, dataset.slot_minutes)
-    counts = _counted(dataset, by, counter.presence, PRESENCE_IDS, ("users", "minutes", "arrivals"))
-    return counts.withColumn("minutes", F.col("minutes") / 60).withColumnRenamed("minutes", "hours")
+def all_presence(users: EngineUsers, by: Grouping) -> Table:
+    counter = _Counter(by, users.slot_minutes)
+    counts = _counted(users, by, counter.presence, PRESENCE_IDS, ("users", "minutes", "arrivals"))
+    position = counts.schema.get_field_index("minutes")
+    return with_columns(
+        counts,
+        lambda batch: columns_of(batch) | {"hours": batch["minutes"].to_numpy() / 60},
+        counts.schema.set(position, pa.field("hours", pa.float64())),
+    )
 
 
 @dataclass(frozen=True)
@@ -126,30 +146,27 @@ def _summed(keys: Columns, user: Integers, values: Columns) -> Columns:
 
 
 def _counted(
-    dataset: Dataset,
+    users: EngineUsers,
     by: Grouping,
     count: Callable[[StayArrays], Iterator[Columns]],
     id_names: tuple[str, ...],
     count_names: tuple[str, ...],
-) -> DataFrame:
-    ids = id_array(dataset.locations)
-    numbers = [(name, pa.int64()) for name in ("period", *count_names)]
-    schema = pa.schema([*((name, ids.type) for name in id_names), *numbers])
+) -> Table:
+    ids = id_array(users.locations)
+    keys = dict.fromkeys(id_names, ids.type) | _PERIOD_COLUMN[by]
+    schema = pa.schema(keys | dict.fromkeys(count_names, pa.int64()))
 
     def work(batch: UserBatch) -> Iterator[dict[str, Any]]:
         for columns in count(batch.stays):
-            yield columns | {name: ids.take(columns[name]) for name in id_names}
+            named = {name: ids.take(columns[name]) for name in id_names}
+            yield columns | named | _named_period(columns["period"], by)
 
-    parts = frame_of(users_of(dataset).map(work, schema))
-    sums = parts.groupBy(*id_names, "period").agg(*(F.sum(n).alias(n) for n in count_names))
-    return _with_named_period(sums, by)
+    return users.map(work, schema).summed(list(keys), count_names)
 
 
-def _with_named_period(counts: DataFrame, by: Grouping) -> DataFrame:
-    period = F.col("period")
+def _named_period(period: Integers, by: Grouping) -> Columns:
     if by == "all":
-        return counts.drop("period")
+        return {}
     if by == "hour-of-day":
-        return counts.withColumn("period", period.cast("int")).withColumnRenamed("period", "hour")
-    start = wall_time(period * 60 * _MINUTES_PER_PERIOD[by])
-    return counts.withColumn("period", start).withColumnRenamed("period", "start_time")
+        return {"hour": period}
+    return {"start_time": period * _MINUTES_PER_PERIOD[by] * 60 * 10**6}

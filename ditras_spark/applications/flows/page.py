@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ditras_spark.applications.flows.change import Overlap
 from ditras_spark.applications.flows.counting import FLOW_IDS, PRESENCE_IDS
-from ditras_spark.base.frames import to_pandas
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.version import PRODUCT, VERSION
+from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import Columns, columns_of, filtered, with_columns
 from ditras_spark.reporting.maps import SIDE, projected_m, round_length
 from ditras_spark.reporting.templating import environment
 
@@ -23,8 +24,8 @@ _LEAST_SPAN_M = 1000.0
 
 
 def render_map(
-    flow_change: DataFrame,
-    presence_change: DataFrame,
+    flow_change: Table,
+    presence_change: Table,
     territories: Sequence[pd.DataFrame],
     overlap: Overlap,
     names: Sequence[str],
@@ -42,13 +43,23 @@ def render_map(
     return environment(__package__).get_template("map.html.j2").render(facts)
 
 
-def _largest(changes: DataFrame, ids: Sequence[str], count: str, most: int) -> pd.DataFrame:
+def _largest(changes: Table, ids: Sequence[str], count: str, most: int) -> pd.DataFrame:
     """The greatest changes of `count`, all times together, with the ids as text."""
-    known = changes.where(F.col(f"{count}_change").isNotNull())
-    sums = [F.sum(f"{count}_{part}").alias(part) for part in ("before", "after", "change")]
-    totals = known.groupBy(*(F.col(name).cast("string").alias(name) for name in ids)).agg(*sums)
-    ranked = totals.where(F.col("change") != 0).orderBy(F.abs("change").desc(), *ids)
-    return to_pandas(ranked.limit(most))
+    parts = ("before", "after", "change")
+
+    def renamed(batch: pa.RecordBatch) -> Columns:
+        texts = {name: batch[name].cast(pa.string()) for name in ids}
+        return texts | {part: batch[f"{count}_{part}"] for part in parts}
+
+    schema = pa.schema(dict.fromkeys(ids, pa.string()) | dict.fromkeys(parts, pa.int64()))
+    known = filtered(changes, lambda batch: batch[f"{count}_change"].is_valid())
+    sums = with_columns(known, renamed, schema).summed(ids, parts)
+    sized = with_columns(
+        filtered(sums, lambda batch: pc.not_equal(batch["change"], 0)),
+        lambda batch: columns_of(batch) | {"size": pc.abs(batch["change"])},
+        schema.append(pa.field("size", pa.int64())),
+    )
+    return sized.first(most, ["-size", *ids]).drop_columns("size").to_pandas()
 
 
 def _drawing(

@@ -49,6 +49,11 @@ def expectations(model: Model, **options: Unpack[ExpectationKeywords]) -> Expect
 
     Args:
         options: `start` and `duration` of the run; 744 hours from a Monday's midnight by default.
+
+    Example:
+        >>> week = ditras.expectations(model, start="2025-03-03", duration="7d")
+        >>> float(week.at_home["2025-03-03 00:00"])
+        1.0
     """
     checked, clock = ExpectationOptions.checked(options), model.clock
     first_slot, slots = GenerateOptions(**checked.model_dump()).watched_slots(clock)

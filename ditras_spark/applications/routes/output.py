@@ -3,15 +3,13 @@
 import hashlib
 import os
 from contextlib import ExitStack
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from ditras_spark.applications.exports.geoparquet import geo_metadata
 from ditras_spark.applications.exports.positions import in_degrees
@@ -28,19 +26,24 @@ from ditras_spark.applications.routes.network import (
 from ditras_spark.applications.routes.osm import read_ways
 from ditras_spark.applications.routes.page import render_map
 from ditras_spark.applications.routes.paths import router_of
-from ditras_spark.applications.routes.routing import routed
+from ditras_spark.applications.routes.routed import COMPARED_COLUMNS, Routed, by_hour_of_day
+from ditras_spark.applications.routes.routing import trip_lists
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
-from ditras_spark.base.frames import kept, to_pandas
-from ditras_spark.base.geometry import SPHERE
+from ditras_spark.base.geometry import SPHERE, axes_of
 from ditras_spark.base.keywords import RouteKeywords
 from ditras_spark.base.logs import log, stage
+from ditras_spark.base.schemas import id_array
 from ditras_spark.base.units import parse_metres
 from ditras_spark.core.arrays import Integers
+from ditras_spark.engines.datasets import users_of
+from ditras_spark.engines.interface import Engine, Table
+from ditras_spark.engines.operations import store
+from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.manifest import Manifest, read_manifest
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish
-from ditras_spark.storage.tables import read_table, write_file, write_table
+from ditras_spark.storage.tables import write_file
 
 KIND, MAP, ROADS, ROUTES = "routes", "map.html", "roads.parquet", "routes"
 
@@ -58,42 +61,51 @@ def route(
     Args:
         roads: an OpenStreetMap extract.
         options: the flags of `ditras route`, such as `close=["5th Avenue"]`.
+
+    Example:
+        >>> ditras.route(synthetic, "map.osm", "today")
+        >>> list(pd.read_parquet("today/loads").columns)
+        ['road_id', 'start_time', 'trips']
     """
-    checked, spark = RouteOptions.checked(options), dataset.stays.sparkSession
+    checked = RouteOptions.checked(options)
+    users = users_of(dataset)
     inputs = os.fspath(roads), checked.before
-    with publish(spark, path, KIND, overwrite=overwrite, inputs=inputs) as output:
+    with publish(users.engine.spark, path, KIND, overwrite=overwrite, inputs=inputs) as output:
         output.manifest["settings"] = checked.as_json()
-        store_routes(dataset, os.fspath(roads), checked, output)
+        store_routes(users, os.fspath(roads), checked, output)
 
 
-def store_routes(dataset: Dataset, extract: str, options: RouteOptions, output: Output) -> None:
-    spark = dataset.stays.sparkSession
+def store_routes(dataset: EngineUsers, extract: str, options: RouteOptions, output: Output) -> None:
     with stage("Reading the roads"):
         network, findings = _network(dataset, extract, options)
     roads = network.roads.assign(closed=closed_roads(network.roads, options.close, extract))
     output.manifest |= {"synthetic": dataset.synthetic, "network": _fingerprint(roads)}
     output.manifest["map"] = findings | {"closed_ways": roads["way_id"][roads["closed"]].nunique()}
     warn_of(findings, extract)
-    before = _earlier_run(spark, options.before, output.manifest) if options.before else None
+    before = (
+        _earlier_run(dataset.engine, options.before, output.manifest) if options.before else None
+    )
     with ExitStack() as held:
         with stage("Finding paths"):
             router = router_of(network, roads["closed"].to_numpy())
-            trips = routed(dataset, network.vertex, router, options.seed, held)
+            lists = held.enter_context(
+                trip_lists(dataset, network.vertex, router, options.seed).kept()
+            )
+            trips = Routed(lists, id_array(dataset.locations), dataset.clock.slot_seconds)
             output.manifest |= trips.totals()
-            if options.before:
-                earlier_routes = read_table(spark, storage_path(spark, options.before) / ROUTES)
-                output.manifest["detours"] = trips.detours(earlier_routes)
+            if before:
+                output.manifest["detours"] = trips.detours(before.routes)
         with stage("Writing routes"):
-            trips.routes().write(output.folder / ROUTES)
-            write_table(trips.unrouted(), output.folder / "unrouted")
+            store(trips.routes(), output.folder / ROUTES)
+            store(trips.unrouted(), output.folder / "unrouted")
         with stage("Counting loads"):
-            loads = held.enter_context(kept(trips.loads()))
-            write_table(loads, output.folder / "loads")
-            by_hour = _by_hour_of_day(loads, len(roads))
+            loads = held.enter_context(trips.loads().kept())
+            store(loads, output.folder / "loads")
+            by_hour = by_hour_of_day(loads, len(roads))
     roads = roads.assign(trips=by_hour.sum(axis=1))
     if before:
-        output.manifest["before"], earlier = before
-        roads = roads.assign(trips_before=earlier, trips_change=roads["trips"] - earlier)
+        output.manifest["before"] = before.totals
+        roads = roads.assign(trips_before=before.trips, trips_change=roads["trips"] - before.trips)
     _warn_of_unrouted(output.manifest["counts"], output)
     with stage("Drawing the map"):
         lines = network.shapes.lines(*[np.arange(len(roads))] * 2)
@@ -108,16 +120,16 @@ def store_routes(dataset: Dataset, extract: str, options: RouteOptions, output: 
 
 
 def _network(
-    dataset: Dataset, extract: str, options: RouteOptions
+    dataset: EngineUsers, extract: str, options: RouteOptions
 ) -> tuple[Network, dict[str, Any]]:
-    if (options.crs is None) != (dataset.axes == SPHERE):
+    if (options.crs is None) != (axes_of(dataset.locations.columns) == SPHERE):
         raise ConfigError(
             "--crs is for a dataset in x and y; this one has lat and lon. Drop it."
             if options.crs
             else "The map has degrees, but the dataset has x and y. Give their --crs."
         )
-    places = in_degrees(dataset, options.crs)
-    ways = read_ways(storage_path(dataset.stays.sparkSession, extract))
+    places = in_degrees(dataset.locations, options.crs)
+    ways = read_ways(storage_path(dataset.engine.spark, extract))
     network = network_of(ways, places, parse_metres(options.max_distance), extract)
     if (network.vertex == OFF_THE_MAP).all():
         (lon, lat), own = np.nanmedian(ways.lon_lat, axis=0), places[list(SPHERE)].median()
@@ -137,8 +149,16 @@ def _fingerprint(roads: pd.DataFrame) -> str:
     return hashlib.sha256(ids.tobytes() + cut_m.tobytes()).hexdigest()[:16]
 
 
-def _earlier_run(spark: SparkSession, path: str, own: Manifest) -> tuple[dict[str, Any], Integers]:
-    folder = storage_path(spark, path)
+class _EarlierRun(NamedTuple):
+    """`trips` is per road. `routes` is None if no trip had one."""
+
+    totals: dict[str, Any]
+    trips: Integers
+    routes: Table | None
+
+
+def _earlier_run(engine: Engine, path: str, own: Manifest) -> _EarlierRun:
+    folder = storage_path(engine.spark, path)
     manifest = read_manifest(folder, KIND)
     if manifest.get("network") != own["network"]:
         raise DataError(
@@ -147,15 +167,8 @@ def _earlier_run(spark: SparkSession, path: str, own: Manifest) -> tuple[dict[st
         )
     roads = pq.ParquetFile(pa.BufferReader((folder / ROADS).read_bytes())).read(["trips"])
     totals = {key: manifest[key] for key in ("counts", "distance_km", "travel_hours")}
-    return totals, roads["trips"].to_numpy()
-
-
-def _by_hour_of_day(loads: DataFrame, roads: int) -> Integers:
-    sums = loads.groupBy("road_id", F.hour("start_time")).agg(F.sum("trips"))
-    road, hour, trips = to_pandas(sums).to_numpy(np.int64).T
-    by_hour = np.zeros((roads, 24), np.int64)
-    by_hour[road, hour] = trips
-    return by_hour
+    routes = engine.read(folder / ROUTES, COMPARED_COLUMNS) if totals["counts"]["routed"] else None
+    return _EarlierRun(totals, roads["trips"].to_numpy(), routes)
 
 
 def _warn_of_unrouted(counts: dict[str, int], output: Output) -> None:

@@ -1,6 +1,5 @@
-"""Fastest paths, on the executors: one run of SciPy's Dijkstra for each origin."""
+"""Fastest paths: one run of SciPy's Dijkstra for each origin."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy.sparse.csgraph import dijkstra
 from ditras_spark.applications.routes.moves import moves_of, penalties_s
 from ditras_spark.applications.routes.network import Network, Shapes
 from ditras_spark.core.arrays import Floats, Integers, Marks, expanded, starts_run
-from ditras_spark.core.users import Batches
 
 # A pair with no path has nulls. `entries_s` is when each of `roads` is entered, from the start.
 PATHS = pa.schema(
@@ -46,15 +44,8 @@ class Router:
     shapes: Shapes
     vertex_lon_lat: Floats
 
-    def paths(self, pairs: Batches) -> Batches:
-        """`pairs` has `tail` and `head`, sorted by the first."""
-        for batch in filter(len, pairs):
-            tails, heads = batch["tail"].to_numpy(), batch["head"].to_numpy()
-            firsts = np.flatnonzero(starts_run(tails))
-            for tail, own in zip(tails[firsts], np.split(heads, firsts[1:]), strict=True):
-                yield from self._paths_from(int(tail), own)
-
-    def _paths_from(self, tail: int, heads: Integers) -> Iterator[pa.RecordBatch]:
+    def paths_from(self, tail: int, heads: Integers) -> pa.RecordBatch:
+        """A row of `PATHS` for each of `heads`."""
         costs_s, before = dijkstra(self.graph, indices=tail, return_predecessors=True)
         arrivals = self._cheapest_states(costs_s, heads)
         path, roads = self._traced(before.astype(np.int64), arrivals)
@@ -79,7 +70,7 @@ class Router:
                 offsets, (so_far_s[:-1] - so_far_s[offsets[path]]).astype(np.float32)
             ),
         ]
-        yield pa.record_batch(columns, schema=PATHS)
+        return pa.record_batch(columns, schema=PATHS)
 
     def _cheapest_states(self, costs_s: Floats, vertices: Integers) -> Integers:
         first = self.first_state[vertices]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ditras_spark.applications.options import ScoreOptions
 from ditras_spark.applications.scoring.ranking import ranked
 from ditras_spark.applications.scoring.territory import scored_territory
 from ditras_spark.base.clock import Clock, Period
-from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.dataset import Dataset, Frame
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.keywords import ScoreKeywords
 from ditras_spark.base.model import Model
@@ -34,9 +34,6 @@ from ditras_spark.models.ditras.diary_scores import diary_scores
 from ditras_spark.models.family import DiaryLaw, JointFamily, PlaceScorer, UserScores
 from ditras_spark.models.options import given_constants, refuse_settings_of_depr
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
 _COLUMNS = {
     **dict.fromkeys(("log_likelihood", "per_slot", "diary", "places", "new_places"), pa.float64()),
     **dict.fromkeys(("slots", "stays_away", "locations"), pa.int64()),
@@ -45,13 +42,18 @@ _COLUMNS = {
 }
 
 
-def score(dataset: Dataset, model: Model, **options: Unpack[ScoreKeywords]) -> DataFrame:
+def score(dataset: Dataset[Frame], model: Model, **options: Unpack[ScoreKeywords]) -> Frame:
     """One row a user, with natural logarithms. `rank` 1 is the most anomalous user.
 
-    Reads the stays at once, to fit the ranking, and again when the result is used.
+    On Spark it reads the stays at once, to fit the ranking, and again when the result is used.
 
     Args:
         options: the flags of `ditras score`, such as `unseen_probability=1e-4`.
+
+    Example:
+        >>> oddest = ditras.score(real, model).nsmallest(3, "rank")
+        >>> oddest["rank"].tolist()
+        [1, 2, 3]
     """
     checked = ScoreOptions.checked(options)
     territory = scored_territory(dataset.locations, model.locations, checked.territory)

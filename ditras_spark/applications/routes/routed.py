@@ -1,0 +1,246 @@
+"""What follows from trips with their paths: routes, loads, totals and detours."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ditras_spark.applications.exports.geoparquet import geo_metadata
+from ditras_spark.applications.routes.network import OFF_THE_MAP
+from ditras_spark.base.geometry import SPHERE
+from ditras_spark.base.schemas import WALL_TIME
+from ditras_spark.core.arrays import Floats, Integers, Marks, chunks, expanded, starts_run
+from ditras_spark.core.counts import added, occurrences
+from ditras_spark.core.users import Batches
+from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import (
+    Columns,
+    columns_of,
+    filtered,
+    map_groups,
+    totals,
+    with_columns,
+)
+
+_IDS = ("origin_id", "destination_id")
+_TIMES = ("departure_time", "arrival_time")
+COMPARED_COLUMNS = (*_IDS, *_TIMES, "distance_m")
+
+_OUTCOMES = ("routed", "off_the_map", "no_path")
+_LOADS = pa.schema({"road_id": pa.int64(), "start_time": WALL_TIME, "trips": pa.int64()})
+_HOUR_BITS = 28
+_HOUR_US = 3600 * 10**6
+_SUMS = {"metres": pa.float64(), "seconds": pa.float64()}
+# A path of either run. Ids are text, since one new id such as `north` turns all into text.
+_COMPARED = pa.schema({**dict.fromkeys(_IDS, pa.string()), "trips": pa.int64(), **_SUMS})
+_EARLIER = 0  # in place of the trips of the earlier run, which do not count
+# In metres or seconds: stored times are rounded to the millisecond.
+_ROUNDING = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Routed:
+    """`lists` is from `trip_lists`."""
+
+    lists: Table
+    location_ids: pa.Array
+    slot_seconds: int
+
+    def routes(self) -> Table:
+        ids = self.location_ids
+        slot_s = self.slot_seconds
+        fields = {
+            "user_id": self.lists.schema.field("user_id").type.value_type,
+            **dict.fromkeys(_IDS, ids.type),
+            **dict.fromkeys(_TIMES, WALL_TIME),
+            "distance_m": pa.float64(),
+            "geometry": pa.binary(),
+        }
+        schema = pa.schema(fields, geo_metadata("LineString", SPHERE, None))
+
+        def rows(batches: Batches) -> Batches:
+            for batch in _in_parts(batches, "geometry"):
+                row, departures_s = _departures_s(batch, slot_s)
+                arrivals_s = departures_s + batch["duration_s"].to_numpy()[row]
+                repeated = {
+                    **_ends(batch, ids),
+                    **columns_of(batch.select(["distance_m", "geometry"])),
+                }
+                columns = {
+                    "user_id": batch["user_id"].flatten(),
+                    "departure_time": _microseconds(departures_s),
+                    "arrival_time": _microseconds(arrivals_s),
+                    **{name: column.take(row) for name, column in repeated.items()},
+                }
+                yield pa.RecordBatch.from_pydict(columns, schema)
+
+        return self._found("origin", "destination", "user_id", "share", "geometry").map(
+            rows, schema
+        )
+
+    def loads(self) -> Table:
+        """`road_id`, `start_time` and the `trips` that enter the road in that hour."""
+        slot_s = self.slot_seconds
+        first_hour = -(2 ** (_HOUR_BITS - 1))
+
+        def counts(batches: Batches) -> Batches:
+            pending = []
+            for batch in _in_parts(batches, "roads"):
+                row, departures_s = _departures_s(batch, slot_s)
+                sizes = _lengths(batch["roads"])
+                trip, step = expanded(sizes[row])
+                at = (sizes.cumsum() - sizes)[row][trip] + step
+                entries_s = departures_s[trip] + batch["entries_s"].flatten().to_numpy()[at]
+                roads = batch["roads"].flatten().to_numpy().astype(np.int64)[at]
+                hours = (entries_s // 3600).astype(np.int64) - first_hour
+                pending.append(occurrences(roads << _HOUR_BITS | hours))
+                # Only once they outweigh the sum so far, or many small batches would each sort it.
+                if sum(len(some.cells) for some in pending[1:]) > len(pending[0].cells):
+                    pending = [added(pending)]
+            cells, trips = added(pending)
+            road, hour = np.divmod(cells, 2**_HOUR_BITS)
+            yield pa.record_batch([road, (hour + first_hour) * _HOUR_US, trips], schema=_LOADS)
+
+        parts = self._found("share", "roads", "entries_s").map(counts, _LOADS)
+        return parts.summed(["road_id", "start_time"], ["trips"])
+
+    def unrouted(self) -> Table:
+        """`origin_id`, `destination_id`, the `reason` and the `trips`."""
+        ids = self.location_ids
+
+        def columns(batch: pa.RecordBatch) -> Columns:
+            reason = np.where(_is_off_the_map(batch), "off_the_map", "no_path")
+            return {**_ends(batch, ids), "reason": reason, "trips": _lengths(batch["slot"])}
+
+        lists = self.lists.select("tail", "head", "origin", "destination", "distance_m", "slot")
+        lost = filtered(lists, lambda batch: batch["distance_m"].is_null())
+        keys = {**dict.fromkeys(_IDS, ids.type), "reason": pa.string()}
+        schema = pa.schema({**keys, "trips": pa.int64()})
+        return with_columns(lost, columns, schema).summed(list(keys), ["trips"])
+
+    def totals(self) -> dict[str, Any]:
+        lists = self.lists.select("tail", "head", "distance_m", "duration_s", "slot", "is_new_pair")
+        schema = pa.schema(dict.fromkeys((*_OUTCOMES, "pairs"), pa.int64()) | _SUMS)
+        sums = totals(with_columns(lists, _outcomes, schema))
+        counts = {name: sums[name] for name in _OUTCOMES}
+        return {
+            "counts": {"trips": sum(counts.values()), **counts, "pairs": sums["pairs"]},
+            "distance_km": round(sums["metres"] / 1000, 3),
+            "travel_hours": round(sums["seconds"] / 3600, 3),
+        }
+
+    def detours(self, earlier_routes: Table | None) -> dict[str, Any]:
+        """Of trips whose pair has a path in both runs. Totals also fall as trips lose theirs."""
+        ids = self.location_ids.cast(pa.string())
+
+        def own_paths(batch: pa.RecordBatch) -> Columns:
+            sizes = {"metres": batch["distance_m"], "seconds": batch["duration_s"]}
+            return {**_ends(batch, ids), "trips": _lengths(batch["slot"]), **sizes}
+
+        paths = with_columns(self._found("origin", "destination"), own_paths, _COMPARED)
+        if earlier_routes is not None:
+            paths = paths.followed_by(with_columns(earlier_routes, _earlier_paths, _COMPARED))
+        order = [*_IDS, "trips", "seconds"]
+        schema = pa.schema({"trips": pa.int64(), **_SUMS})
+        sums = totals(map_groups(paths.grouped("origin_id"), order, _extras, schema))
+        return {
+            "trips": sums["trips"],
+            "extra_km": round(sums["metres"] / 1000, 3),
+            "extra_hours": round(sums["seconds"] / 3600, 3),
+        }
+
+    def _found(self, *names: str) -> Table:
+        """The rows that have a path."""
+        lists = self.lists.select("distance_m", "duration_s", "slot", *names)
+        return filtered(lists, lambda batch: batch["distance_m"].is_valid())
+
+
+def by_hour_of_day(loads: Table, roads: int) -> Integers:
+    """The trips, with a row a road."""
+
+    def cells(batch: pa.RecordBatch) -> Columns:
+        hour = pc.hour(batch["start_time"]).to_numpy()
+        return {"cell": batch["road_id"].to_numpy() * 24 + hour, "trips": batch["trips"]}
+
+    schema = pa.schema(dict.fromkeys(("cell", "trips"), pa.int64()))
+    sums = with_columns(loads, cells, schema).sums(["cell"], "trips")
+    by_hour = np.zeros(roads * 24, np.int64)
+    by_hour[sums["cell"].to_numpy()] = sums["trips"].to_numpy()
+    return by_hour.reshape(roads, 24)
+
+
+def _outcomes(batch: pa.RecordBatch) -> Columns:
+    trips = _lengths(batch["slot"])
+    routed = trips * batch["distance_m"].is_valid().to_numpy(zero_copy_only=False)
+    off_the_map = trips * _is_off_the_map(batch)
+    return {
+        "routed": routed,
+        "off_the_map": off_the_map,
+        "no_path": trips - routed - off_the_map,
+        "pairs": batch["is_new_pair"].cast(pa.int64()),
+        "metres": trips * batch["distance_m"].fill_null(0).to_numpy(),
+        "seconds": trips * batch["duration_s"].fill_null(0).to_numpy(),
+    }
+
+
+def _earlier_paths(routes: pa.RecordBatch) -> Columns:
+    """One row a pair."""
+    took_ms = pc.milliseconds_between(routes["departure_time"], routes["arrival_time"])
+    ids = {name: routes[name].cast(pa.string()) for name in _IDS}
+    rows = pa.table({**ids, "metres": routes["distance_m"], "seconds": took_ms.to_numpy() / 1000})
+    pairs = rows.group_by(list(_IDS), use_threads=False).aggregate([(n, "min") for n in _SUMS])
+    return {
+        **{name: pairs[name].combine_chunks() for name in _IDS},
+        **{name: pairs[f"{name}_min"].to_numpy() for name in _SUMS},
+        "trips": np.full(len(pairs), _EARLIER),
+    }
+
+
+def _extras(paths: pa.RecordBatch) -> Iterator[Columns]:
+    """Of rows that are sorted so that a pair begins with its earlier path, if it had one."""
+    ends = (paths[name].dictionary_encode().indices.to_numpy() for name in _IDS)
+    is_new = np.logical_or(*map(starts_run, ends))
+    first = np.flatnonzero(is_new)[np.cumsum(is_new) - 1]
+    trips = paths["trips"].to_numpy()
+    extra = {name: paths[name].to_numpy() - paths[name].to_numpy()[first] for name in _SUMS}
+    differs = np.maximum(abs(extra["metres"]), abs(extra["seconds"])) > _ROUNDING
+    changed = trips * (differs & (trips[first] == _EARLIER))
+    yield {"trips": changed, **{name: changed * extra[name] for name in _SUMS}}
+
+
+def _ends(batch: pa.RecordBatch, ids: pa.Array) -> Columns:
+    return {f"{end}_id": ids.take(batch[end]) for end in ("origin", "destination")}
+
+
+def _is_off_the_map(batch: pa.RecordBatch) -> Marks:
+    return np.minimum(batch["tail"].to_numpy(), batch["head"].to_numpy()) == OFF_THE_MAP
+
+
+def _lengths(lists: pa.Array) -> Integers:
+    return pc.list_value_length(lists).to_numpy().astype(np.int64)
+
+
+def _microseconds(seconds: Floats) -> Integers:
+    """Rounded to the millisecond."""
+    return np.rint(seconds * 1e3).astype(np.int64) * 1000
+
+
+def _in_parts(batches: Batches, column: str) -> Batches:
+    """So that repeating `column` for each trip takes little memory."""
+    for batch in filter(len, batches):
+        if column == "geometry":
+            sizes = pc.binary_length(batch[column]).to_numpy() // 64
+        else:
+            sizes = _lengths(batch[column])
+        yield from (batch[part] for part in chunks(_lengths(batch["slot"]) * (sizes + 1)))
+
+
+def _departures_s(batch: pa.RecordBatch, slot_s: int) -> tuple[Integers, Floats]:
+    """Per trip, its row and its departure: early enough to arrive within the slot, if it can."""
+    row, _ = expanded(_lengths(batch["slot"]))
+    room_s = np.maximum(slot_s - batch["duration_s"].to_numpy(), 0)[row]
+    slots, shares = (batch[name].flatten().to_numpy() for name in ("slot", "share"))
+    return row, slots * slot_s + np.floor(shares * room_s)
