@@ -38,6 +38,8 @@ from .preparation.pipeline import prepare as prepare
 from .reading.locations import read_locations as read_locations
 from .reading.models import read_model as read_model
 from .reporting.folder import write_report as write_report
+from .reporting.notebook import plot_measures as plot_measures
+from .reporting.notebook import show_report as show_report
 from .storage.datasets import read_dataset as read_dataset
 from .storage.datasets import write_dataset as write_dataset
 from .storage.models import write_model as write_model

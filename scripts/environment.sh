@@ -1,4 +1,4 @@
-# Sourced by the other scripts: checks Python and Java, and makes .venv on first use.
+# Sourced by the other scripts: checks Python, and makes .venv on first use.
 # The caller sets `root` to the checkout.
 
 venv="$root/.venv"
@@ -19,6 +19,7 @@ install_command() {
     fi
 }
 
+# Only the tests ask for it. A command that starts Spark checks for itself.
 require_java() {
     local version found="found none"
     version=$("${JAVA_HOME:+$JAVA_HOME/bin/}java" -version 2>&1) || true
@@ -56,7 +57,6 @@ ensure_environment() {
     local stamp="$venv/.installed${1:+-$1}" wanted python
     wanted="$root $(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" | cksum)"
     [ -x "$venv/bin/python" ] && [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && return
-    require_java
     python=$(find_python) || exit 1
     echo "Installing into $venv (once; it takes a few minutes) ..." >&2
     "$venv/bin/python" -m pip --version >/dev/null 2>&1 || "$python" -m venv --clear "$venv"

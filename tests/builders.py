@@ -40,9 +40,14 @@ def stays_table(traces, start=MONDAY, slot_minutes=60):
 
 
 def dataset_from_table(spark, stays, locations, slot_minutes=60):
+    """In pandas if `spark` is None."""
     schema = synthetic_stays_schema(locations)
     located = stays[schema.names[:4]].merge(locations, on="location_id", how="left")
-    return Dataset(to_spark(spark, located, schema), locations, slot_minutes)
+    if spark is None:
+        frame = pa.Table.from_pandas(located, schema, preserve_index=False)
+    else:
+        frame = to_spark(spark, located, schema)
+    return Dataset(frame, locations, slot_minutes)
 
 
 def dataset_of(spark, traces, start=MONDAY, slot_minutes=60, locations=None):

@@ -1,6 +1,7 @@
 """A small synthetic input on disk, and helpers for tests of whole commands."""
 
 import json
+import os
 import subprocess
 from pathlib import Path
 
@@ -47,6 +48,13 @@ def assert_same_run(folder, expected):
     for table in ("model/transitions", "model/locations"):
         pd.testing.assert_frame_equal(*(pd.read_parquet(run / table) for run in (folder, expected)))
     assert manifest_of(folder / "dataset")["rows"] == manifest_of(expected / "dataset")["rows"]
+
+
+def without_java(empty_folder):
+    """An environment in which no program is found, and the compiled kernels are."""
+    names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+    kept = {name: os.environ[name] for name in names if name in os.environ}
+    return kept | {"PATH": str(empty_folder), "PYTHONPATH": str(ROOT)}
 
 
 def run_process(*words, code=0, **options):

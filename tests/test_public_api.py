@@ -18,7 +18,7 @@ RELEASED = {
     "prepare presence radius_of_gyration read_dataset read_locations "
     "read_model sampled_trajectories score stay_times trips trips_per_day "
     "trips_per_hour visits_per_location write_dataset write_model "
-    "write_report ",
+    "write_report plot_measures show_report synthetic_town ",
     "ditras_spark.extend": "DESTINATIONS DIARY Agents Diaries Itineraries Territory new_stream "
     "open_stream uniform ",
 }

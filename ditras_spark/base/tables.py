@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import pandas as pd
@@ -81,10 +82,17 @@ def as_pandas(value: object, name: str = "The table") -> pd.DataFrame:
     if isinstance(value, pd.DataFrame):
         return value
     arrow = as_arrow(value, name)
-    frame = arrow.to_pandas()
+    frame = arrow.to_pandas(integer_object_nulls=True)  # floats would round long ids
     if sources := provenance.from_parquet_metadata(arrow.schema.metadata):
         frame.attrs[provenance.KEY] = sources
     return frame
+
+
+def in_pandas_if_local(source: object, name: str) -> Any:
+    """For an argument that may also be a path or a DataFrame of Spark, which stay as they are."""
+    if isinstance(source, str | os.PathLike) or is_spark_frame(source):
+        return source
+    return as_pandas(source, name)
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:

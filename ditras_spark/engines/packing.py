@@ -16,6 +16,7 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.core.arrays import Integers, starts_run
 from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.users import Batches, UserBatch, numbered_users, whole_users
+from ditras_spark.storage.pandas_stays import unknown_location
 
 _PACKED_STAY = np.dtype([("start_slot", "<i8"), ("slots", "<i4"), ("location", "<i4")])
 # Engines cut batches by rows, so this bounds a batch's memory however long the traces are.
@@ -75,8 +76,7 @@ class StayReader:
                 return rows
         found = pc.index_in(ids.cast(self.location_ids.type), self.location_ids)
         if found.null_count:
-            unknown = ids.filter(found.is_null())[0].as_py()
-            raise DataError(f"A stay is at {unknown!r}, which the locations lack. Add it to them.")
+            raise unknown_location(ids.filter(found.is_null())[0].as_py())
         return found.to_numpy().astype(np.int64)
 
     @cached_property

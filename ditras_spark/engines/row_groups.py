@@ -8,10 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.schemas import WALL_TIME
 from ditras_spark.core.users import Batches
+from ditras_spark.storage.local_tables import columns_as_read
 from ditras_spark.storage.paths import StoragePath
-from ditras_spark.storage.table_checks import check_columns
 from ditras_spark.storage.tables import read_errors_explained
 
 ROWS_PER_BATCH = 2**17
@@ -34,11 +33,7 @@ class RowGroups:
         if not footers:
             raise DataError(f"{folder} holds no rows. Check what made it, and any filter.")
         stored = next(iter(footers.values())).schema.to_arrow_schema()
-        check_columns(folder, stored.names, *names)
-        schema = pa.schema(
-            (name, WALL_TIME if pa.types.is_timestamp(kind) else kind)
-            for name, kind in ((name, stored.field(name).type) for name in names)
-        )
+        schema = columns_as_read(folder, stored, names)
         groups = [(f, n) for f, footer in footers.items() for n in range(footer.num_row_groups)]
         return cls(groups, schema, sum(footer.num_rows for footer in footers.values()))
 

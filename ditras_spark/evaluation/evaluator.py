@@ -13,6 +13,7 @@ from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
+from ditras_spark.base.tables import in_pandas_if_local
 from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.zones import Zones
 from ditras_spark.engines.datasets import users_of
@@ -33,6 +34,7 @@ from ditras_spark.evaluation.routines import (
 from ditras_spark.reading.ties import read_ties
 
 if TYPE_CHECKING:
+    from ditras_spark.base.tables import LocalFrame
     from ditras_spark.reading.ties import TieSource
 
 _SAMPLE_AGENTS = 40
@@ -44,7 +46,7 @@ def evaluate(
     *,
     real_name: str = "real",
     model: Model | None = None,
-    ties: TieSource | None = None,
+    ties: TieSource | LocalFrame | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Compares one synthetic dataset, or several by name, with a real one.
@@ -56,13 +58,19 @@ def evaluate(
         model: its diary is drawn in the report; it changes no figure.
         ties: the real users' pairs of friends, as for `learn`. Generated datasets have their own.
         seed: chooses the sample, and the halves of the real users that give the noise floor.
+
+    Example:
+        >>> evaluation = ditras.evaluate(real, synthetic)
+        >>> list(evaluation.table().index)
+        ['synthetic', 'noise floor']
     """
     seed = EvaluateOptions.checked({"seed": seed}).seed
     named = {"synthetic": synthetic} if isinstance(synthetic, Dataset | EngineUsers) else synthetic
     if not isinstance(named, Mapping) or not named:
         raise ConfigError("synthetic must be a Dataset, or a dict of at least one by name.")
     datasets = {name: users_of(dataset) for name, dataset in named.items()}
-    return evaluate_users(users_of(real), datasets, real_name, model, seed, ties)
+    pairs = None if ties is None else in_pandas_if_local(ties, "ties")
+    return evaluate_users(users_of(real), datasets, real_name, model, seed, pairs)
 
 
 def evaluate_users(

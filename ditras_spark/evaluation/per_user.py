@@ -1,4 +1,7 @@
-"""The measures as lazy DataFrames, for analyses of your own. Their rows describe individuals."""
+"""The measures as DataFrames, for analyses of your own. Their rows describe individuals.
+
+Each gives pandas for a dataset in pandas, and a lazy DataFrame of Spark for one on Spark.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -6,12 +9,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.dataset import Dataset, Frame
 from ditras_spark.base.schemas import WALL_TIME, id_array
-from ditras_spark.base.slot_columns import wall_seconds
 from ditras_spark.core.arrays import Integers, expanded
 from ditras_spark.core.counts import occurrences
 from ditras_spark.core.stays import Places, StayArrays, arrivals_of, places_of
@@ -26,12 +26,17 @@ from ditras_spark.core.user_measures import (
 )
 from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.datasets import frame_of, users_of
+from ditras_spark.storage.pandas_stays import is_on_spark, stays_by_user
 
 
-def trips(dataset: Dataset) -> DataFrame:
+def trips(dataset: Dataset[Frame]) -> Frame:
     """`user_id`, `origin_id`, `destination_id`, `time` and `distance_km` of each move.
 
     Two stays are a trip apart only if the first ends where the second starts, at `time`.
+
+    Example:
+        >>> list(ditras.trips(real).columns)
+        ['user_id', 'origin_id', 'destination_id', 'time', 'distance_km']
     """
     ids, positions, clock = (
         id_array(dataset.locations),
@@ -55,16 +60,34 @@ def trips(dataset: Dataset) -> DataFrame:
     return _rows(dataset, columns, **names, distance_km=pa.float64())
 
 
-def stay_times(dataset: Dataset) -> DataFrame:
-    """`user_id`, `location_id`, `start_time` and `hours` of each stay."""
-    seconds = wall_seconds(F.col("end_time")) - wall_seconds(F.col("start_time"))
-    return dataset.stays.select(
-        "user_id", "location_id", "start_time", (seconds / 3600).alias("hours")
-    )
+def stay_times(dataset: Dataset[Frame]) -> Frame:
+    """`user_id`, `location_id`, `start_time` and `hours` of each stay.
+
+    Example:
+        >>> bool(ditras.stay_times(real)["hours"].min() >= 1)
+        True
+    """
+    kept = ["user_id", "location_id", "start_time"]
+    if not is_on_spark(dataset):
+        stays = stays_by_user(dataset).to_pandas()
+        seconds = (stays["end_time"] - stays["start_time"]).dt.total_seconds()
+        return stays[kept].assign(hours=seconds / 3600)
+    from ditras_spark.base.slot_columns import wall_seconds
+
+    frame: Any = dataset.stays
+    seconds = wall_seconds(frame["end_time"]) - wall_seconds(frame["start_time"])
+    return frame.select(*kept, (seconds / 3600).alias("hours"))
 
 
-def location_frequency(dataset: Dataset) -> DataFrame:
-    """`user_id`, `location_id`, `rank` (from 1) and `frequency`, the user's share of time there."""
+def location_frequency(dataset: Dataset[Frame]) -> Frame:
+    """`user_id`, `location_id`, `rank` (from 1) and `frequency`, the user's share of time there.
+
+    Example:
+        >>> places = ditras.location_frequency(real)
+        >>> homes = places[places["rank"] == 1]
+        >>> homes["user_id"].is_unique
+        True
+    """
     ids = id_array(dataset.locations)
 
     def columns(stays: StayArrays) -> list[Any]:
@@ -74,27 +97,45 @@ def location_frequency(dataset: Dataset) -> DataFrame:
     return _rows(dataset, columns, location_id=ids.type, rank=pa.int32(), frequency=pa.float64())
 
 
-def locations_per_user(dataset: Dataset) -> DataFrame:
-    """`user_id` and the number of distinct `locations`."""
+def locations_per_user(dataset: Dataset[Frame]) -> Frame:
+    """`user_id` and the number of distinct `locations`.
+
+    Example:
+        >>> list(ditras.locations_per_user(real).columns)
+        ['user_id', 'locations']
+    """
     return _of_places(dataset, lambda places: np.bincount(places.user), locations=pa.int64())
 
 
-def entropy(dataset: Dataset) -> DataFrame:
+def entropy(dataset: Dataset[Frame]) -> Frame:
     """`user_id` and `entropy`: from 0 for one location to 1 for equal time at each.
 
     This has the minus sign that the paper's formula omits.
+
+    Example:
+        >>> bool(ditras.entropy(real)["entropy"].between(0, 1).all())
+        True
     """
     return _of_places(dataset, entropies, entropy=pa.float64())
 
 
-def radius_of_gyration(dataset: Dataset) -> DataFrame:
-    """`user_id` and `radius_km`, the root mean square distance from the user's centre, by time."""
+def radius_of_gyration(dataset: Dataset[Frame]) -> Frame:
+    """`user_id` and `radius_km`, the root mean square distance from the user's centre, by time.
+
+    Example:
+        >>> radii = ditras.radius_of_gyration(real)
+        >>> widest = radii.nlargest(3, "radius_km")
+    """
     radii_km = partial(radii_of_gyration_km, positions=Positions.of(dataset.locations))
     return _of_places(dataset, radii_km, radius_km=pa.float64())
 
 
-def trips_per_day(dataset: Dataset) -> DataFrame:
-    """`user_id`, `day` and `trips`, for each day on which the user was observed at all."""
+def trips_per_day(dataset: Dataset[Frame]) -> Frame:
+    """`user_id`, `day` and `trips`, for each day on which the user was observed at all.
+
+    Example:
+        >>> daily = ditras.trips_per_day(real).groupby("day")["trips"].mean()
+    """
     clock = dataset.clock
 
     def columns(stays: StayArrays) -> list[Any]:
@@ -112,8 +153,14 @@ def trips_per_day(dataset: Dataset) -> DataFrame:
     return _rows(dataset, columns, day=pa.date32(), trips=pa.int64())
 
 
-def trips_per_hour(dataset: Dataset) -> DataFrame:
-    """`hour` of the day and the `trips` of all users in it, for the hours that have any."""
+def trips_per_hour(dataset: Dataset[Frame]) -> Frame:
+    """`hour` of the day and the `trips` of all users in it, for the hours that have any.
+
+    Example:
+        >>> hourly = ditras.trips_per_hour(real)
+        >>> bool(hourly["trips"].sum() == len(ditras.trips(real)))
+        True
+    """
     clock = dataset.clock
 
     def counts(batch: UserBatch) -> Iterator[dict[str, Integers]]:
@@ -122,17 +169,27 @@ def trips_per_hour(dataset: Dataset) -> DataFrame:
         yield {"hour": hours, "trips": trips}
 
     rows = users_of(dataset).map(counts, pa.schema({"hour": pa.int32(), "trips": pa.int64()}))
-    return frame_of(rows).groupBy("hour").agg(F.sum("trips").alias("trips"))
+    if is_on_spark(dataset):
+        return frame_of(rows).groupBy("hour").sum("trips").toDF("hour", "trips")
+    return frame_of(rows).groupby("hour", as_index=False)["trips"].sum()
 
 
-def visits_per_location(dataset: Dataset) -> DataFrame:
-    """`location_id` and `visits`, the stays of all users there, for the locations that have any."""
-    return dataset.stays.groupBy("location_id").agg(F.count("*").alias("visits"))
+def visits_per_location(dataset: Dataset[Frame]) -> Frame:
+    """`location_id` and `visits`, the stays of all users there, for the locations that have any.
+
+    Example:
+        >>> visits = ditras.visits_per_location(real)
+        >>> bool(visits["visits"].sum() == len(real.stays))
+        True
+    """
+    if is_on_spark(dataset):
+        stays: Any = dataset.stays
+        return stays.groupBy("location_id").count().toDF("location_id", "visits")
+    visited = stays_by_user(dataset).select(["location_id"]).to_pandas()
+    return visited.groupby("location_id").size().reset_index(name="visits")
 
 
-def _of_places(
-    dataset: Dataset, values: Callable[[Places], Any], **column: pa.DataType
-) -> DataFrame:
+def _of_places(dataset: Dataset, values: Callable[[Places], Any], **column: pa.DataType) -> Any:
     return _rows(
         dataset, lambda stays: [np.arange(stays.users), values(places_of(stays))], **column
     )
@@ -140,7 +197,7 @@ def _of_places(
 
 def _rows(
     dataset: Dataset, columns: Callable[[StayArrays], list[Any]], **types: pa.DataType
-) -> DataFrame:
+) -> Any:
     """`columns` gives each row's user, and then the columns that `types` names."""
 
     def named(batch: UserBatch) -> Iterator[dict[str, Any]]:

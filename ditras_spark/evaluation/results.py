@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ditras_spark.base.display import card_html, counted
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.model import Model
 from ditras_spark.core.distances import DISTANCES
@@ -15,7 +16,7 @@ from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
 from ditras_spark.evaluation.classifier import Giveaway, giveaways
 from ditras_spark.evaluation.friends import FriendFigures
-from ditras_spark.evaluation.grades import badness, grade, routine_grades, verdict_grade
+from ditras_spark.evaluation.grades import GRADES, badness, grade, routine_grades, verdict_grade
 from ditras_spark.evaluation.privacy import Privacy
 from ditras_spark.evaluation.routines import (
     ROUTINE_MEASURES,
@@ -67,7 +68,7 @@ class Measured:
     routines: RoutineScores = field(default_factory=dict)  # against the real users
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """Synthetic datasets against a real one. Read it with `table`, `routines` and `warnings`.
 
@@ -83,6 +84,11 @@ class Evaluation:
         routine_floor: what other real users would get on the measures of routine.
         privacy: what the data and the models give away; only from `compare`.
         friends: friends against strangers, for `"real users"` and each dataset that has ties.
+
+    Example:
+        >>> evaluation = ditras.evaluate(real, {"agents": synthetic, "itself": real})
+        >>> evaluation.best
+        'itself'
     """
 
     real: Measured
@@ -154,3 +160,25 @@ class Evaluation:
         rows = [scores[distance] for scores in self.scores.values()]
         rows.append(self.floor[distance] if self.floor else {})
         return pd.DataFrame(rows, index=[*self.scores, FLOOR_ROW], columns=[*MEASURES, MEAN])
+
+    def __repr__(self) -> str:
+        compared = counted(len(self.synthetic), "dataset")
+        users = counted(self.real.histograms.users, "real user")
+        return f"<Evaluation: {compared} against {users}, most realistic {self.most_realistic!r}>"
+
+    def _repr_html_(self) -> str:
+        name = self.most_realistic
+        routines = self.routine_grades(name)
+        facts = {
+            "real users": f"{self.real.histograms.users:,} of {self.real.name}",
+            "most realistic": name,
+            "its grade": GRADES[verdict_grade(self.grades(name)[MEAN], routines)],
+        }
+        facts |= {f"warning {number}": text for number, text in enumerate(self.warnings, 1)}
+        tables = {
+            "Jensen-Shannon divergence in bits: 0 is equal, 1 is disjoint": self.table().round(4),
+            "Routines; auc is how well a classifier tells agents from users, and 0.5 is chance": (
+                self.routines().round(3)
+            ),
+        }
+        return card_html("Evaluation", facts, tables)

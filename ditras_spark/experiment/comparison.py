@@ -59,6 +59,11 @@ def compare(
         routines: whether to include the model of routines.
         epsilon: include a model with differential privacy, learned with this budget.
         seed: chooses the halves, and the agents.
+
+    Example:
+        >>> evaluation = ditras.compare(real, calibrate=False, routines=False)
+        >>> list(evaluation.table().index[:3])
+        ['d-EPR + MD', 'SWIM + MD', 'LATP + MD']
     """
     given = {"period": period, "typical_diary": typical_diary, "epsilon": epsilon, "seed": seed}
     options = CompareOptions.checked(given | {"calibrate": calibrate, "routines": routines})

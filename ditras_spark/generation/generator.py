@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import pandas as pd
 import pyarrow as pa
 
 from ditras_spark.base import provenance
+from ditras_spark.base.calls import session_and_argument
 from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.guarantee import LIKE
 from ditras_spark.base.keywords import GenerateKeywords
 from ditras_spark.base.logs import log, stage
@@ -20,6 +22,7 @@ from ditras_spark.base.schemas import TIES, synthetic_stays_schema
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.datasets import frame_of, users_of
 from ditras_spark.engines.interface import Engine
+from ditras_spark.engines.local import LocalEngine
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.generation.coverage import check_like, check_run
 from ditras_spark.generation.generators import build_simulator
@@ -30,7 +33,9 @@ from ditras_spark.models.simulation.population import watched_between, watched_t
 from ditras_spark.models.simulation.simulator import Simulation
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
+
+    from ditras_spark.base.tables import LocalFrame
 
 # A few seconds of work: cheap to retry, and long beside a task's start.
 _SLOTS_PER_PARTITION = 50_000_000
@@ -61,29 +66,92 @@ class _Task:
             yield pa.record_batch(list(simulator.ties(batch["id"].to_numpy()).T.copy()), TIES)
 
 
+@overload
 def generate(
     spark: SparkSession,
     model: Model,
     *,
-    locations: pd.DataFrame | None = None,
+    locations: LocalFrame | DataFrame | None = None,
+    like: Dataset[DataFrame] | None = None,
+    **options: Unpack[GenerateKeywords],
+) -> Dataset[DataFrame]: ...
+
+
+@overload
+def generate(
+    model: Model,
+    *,
+    locations: LocalFrame | DataFrame | None = None,
+    like: Dataset[pd.DataFrame] | None = None,
+    **options: Unpack[GenerateKeywords],
+) -> Dataset[pd.DataFrame]: ...
+
+
+def generate(  # type: ignore[misc]
+    spark: Any = None,
+    model: Any = None,
+    *,
+    locations: Any = None,
     like: Dataset | None = None,
     **options: Unpack[GenerateKeywords],
 ) -> Dataset:
-    """A synthetic dataset, computed when its stays are used.
+    """A synthetic dataset. A seed gives the same rows with a session and without.
+
+    `generate(model, ...)` computes the stays now, in pandas. `generate(spark, model, ...)` gives
+    stays on Spark, which are computed when they are used.
 
     Args:
         locations: another territory for the model's diary.
         like: make one agent per user of this dataset, watched when that user was.
         options: the flags of `ditras generate`, such as `agents=1000`, `start="2025-03-03"`,
             `duration="7d"` and `seed=1`.
+
+    Example:
+        >>> agents = ditras.generate(model, agents=50, start="2025-04-07", duration="2d", seed=1)
+        >>> agents.stays["user_id"].nunique()
+        50
+        >>> twins = ditras.generate(model, like=real)
     """
+    spark, model = session_and_argument(spark, model, "model")
+    if not isinstance(model, Model):
+        raise ConfigError(
+            f"A Model is needed, not {type(model).__name__}. `learn` makes one from a dataset, and "
+            "`read_model` opens a stored one."
+        )
+    checked = checked_options(options, has_like=like is not None)
+    watched = None if like is None else watched_for(model, _users_beside(spark, like))
+    made = generated_users(_engine_of(spark), model, locations, watched, checked)
+    stays = frame_of(made.stays)
+    return Dataset(
+        stays,
+        made.locations,
+        made.slot_minutes,
+        synthetic=True,
+        details=made.details,
+        grouped_stays=stays,
+        ties=None if made.ties is None else frame_of(made.ties),
+    )
+
+
+def _engine_of(spark: SparkSession | None) -> Engine:
+    if spark is None:
+        return LocalEngine()
     from ditras_spark.engines.spark import SparkEngine
 
-    checked = checked_options(options, has_like=like is not None)
-    watched = None if like is None else watched_for(model, users_of(like))
-    made = generated_users(SparkEngine(spark), model, locations, watched, checked)
-    stays, ties = frame_of(made.stays), None if made.ties is None else frame_of(made.ties)
-    return Dataset(stays, made.locations, made.slot_minutes, True, made.details, stays, ties)
+    return SparkEngine(spark)
+
+
+def _users_beside(spark: SparkSession | None, like: Dataset) -> EngineUsers:
+    """The agents are made where these users are, so the call must ask for that."""
+    users = users_of(like)
+    if spark is None and users.engine.spark is not None:
+        raise ConfigError("`like` is on Spark, so give the session: generate(spark, model, ...).")
+    if spark is not None and users.engine.spark is None:
+        raise ConfigError(
+            "`like` is in pandas, so leave out the session: generate(model, ...). To stay on "
+            "Spark, store it with write_dataset and open it with read_dataset(spark, path)."
+        )
+    return users
 
 
 def watched_for(model: Model, like: EngineUsers) -> Watched:

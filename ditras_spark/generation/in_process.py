@@ -1,6 +1,8 @@
-"""Generation without Spark, for notebooks."""
+"""Generation straight into one DataFrame of pandas."""
 
-from typing import Any, Unpack
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,14 +18,22 @@ from ditras_spark.generation.options import checked_options
 from ditras_spark.generation.placement import locations_for
 from ditras_spark.models.simulation.population import batches, watched_throughout
 
+if TYPE_CHECKING:
+    from ditras_spark.base.tables import LocalFrame
+
 
 def generate_in_process(
-    model: Model, *, locations: pd.DataFrame | None = None, **options: Unpack[GenerateKeywords]
+    model: Model, *, locations: LocalFrame | None = None, **options: Unpack[GenerateKeywords]
 ) -> pd.DataFrame:
     """The rows that `generate` gives, made on this machine's cores and sorted by user and time.
 
     `agents`, `start` and `duration` are required; the other options are those of `generate`.
     All rows are held in memory, at 48 bytes each.
+
+    Example:
+        >>> stays = ditras.generate_in_process(model, agents=50, start="2025-04-07", duration="2d")
+        >>> stays["user_id"].nunique()
+        50
     """
     checked = checked_options(options, has_like=False)
     watched = checked.watched_slots(model.clock)

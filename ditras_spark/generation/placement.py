@@ -1,5 +1,9 @@
 """The locations that a run generates on."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from ditras_spark.base.errors import ConfigError
@@ -13,11 +17,15 @@ from ditras_spark.base.provenance import (
     provenance_of,
     with_provenance,
 )
+from ditras_spark.base.tables import as_pandas, is_spark_frame
+
+if TYPE_CHECKING:
+    from ditras_spark.base.tables import LocalFrame
 
 _WEIGHED_PLACES = {"home_weight": "homes", "second_weight": "workplaces and other second places"}
 
 
-def locations_for(model: Model, given: pd.DataFrame | None) -> pd.DataFrame:
+def locations_for(model: Model, given: LocalFrame | None) -> pd.DataFrame:
     """`given`, checked and sorted by id, or else the model's own."""
     locations = _own(model) if given is None else _checked(given, model)
     if model.privacy and (exposed := _not_covered(model, locations)):
@@ -36,11 +44,12 @@ def _own(model: Model) -> pd.DataFrame:
     return with_provenance(model.locations, provenance_of(model.locations, model.details))
 
 
-def _checked(given: pd.DataFrame, model: Model) -> pd.DataFrame:
+def _checked(given: LocalFrame, model: Model) -> pd.DataFrame:
     # Executors import this package, and have no need of the readers.
     from ditras_spark.reading.locations import clean_locations
 
-    locations = clean_locations(given, "the locations")
+    table = given if is_spark_frame(given) else as_pandas(given, "locations")
+    locations = clean_locations(table, "the locations")
     for weight, places in _WEIGHED_PLACES.items():
         if weight not in locations and weight in getattr(model.locations, "columns", ()):
             log.warning(

@@ -11,6 +11,7 @@ from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.keywords import LearnKeywords
 from ditras_spark.base.logs import stage
 from ditras_spark.base.model import Model
+from ditras_spark.base.tables import in_pandas_if_local
 from ditras_spark.core import coverage
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.grouping import lies_by_user
@@ -22,21 +23,31 @@ from ditras_spark.models.catalogue import family_to_learn
 from ditras_spark.models.options import LearnOptions
 
 if TYPE_CHECKING:
+    from ditras_spark.base.tables import LocalFrame
     from ditras_spark.reading.ties import TieSource
 
 NEEDS_ROUTINES = "--ties needs --routines, since only agents with routines can have friends."
 
 
 def learn(
-    dataset: Dataset, *, ties: TieSource | None = None, **options: Unpack[LearnKeywords]
+    dataset: Dataset,
+    *,
+    ties: TieSource | LocalFrame | None = None,
+    **options: Unpack[LearnKeywords],
 ) -> Model:
     """The Markov diary of a dataset, with the dataset's territory.
 
     Args:
         ties: pairs of friends, as a path or a DataFrame with two columns of user ids.
         options: the flags of `ditras learn`, such as `period="week"`.
+
+    Example:
+        >>> weekly = ditras.learn(real, period="week")
+        >>> weekly.period_slots
+        168
     """
-    return learn_for_sharing(users_of(dataset), LearnOptions.checked(options), ties)
+    pairs = None if ties is None else in_pandas_if_local(ties, "ties")
+    return learn_for_sharing(users_of(dataset), LearnOptions.checked(options), pairs)
 
 
 def learn_for_sharing(users: EngineUsers, options: LearnOptions, ties: TieSource | None) -> Model:

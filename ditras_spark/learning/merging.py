@@ -16,7 +16,13 @@ from ditras_spark.core import coverage
 
 
 def merge(*models: Model) -> Model:
-    """One model with the counts of all. They must share slots, period, classes and territory."""
+    """One model with the counts of all. They must share slots, period, classes and territory.
+
+    Example:
+        >>> both = ditras.merge(model, model)
+        >>> bool(both.transitions["count"].sum() == 2 * model.transitions["count"].sum())
+        True
+    """
     return merge_named({f"model {number}": model for number, model in enumerate(models, 1)})
 
 

@@ -19,6 +19,11 @@ def read_model(path: str | os.PathLike[str], *, spark: SparkSession | None = Non
 
     `spark` defaults to the running session, if any. A path with no scheme is then looked for on
     that session's default file system first, and on the local disk next.
+
+    Example:
+        >>> ditras.write_model(model, "model")
+        >>> ditras.read_model("model").transitions.equals(model.transitions)
+        True
     """
     source = storage_path(spark or running_session(), path)
     if spark is None and not source.exists() and not needs_spark(os.fspath(path)):

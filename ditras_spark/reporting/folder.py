@@ -34,6 +34,12 @@ def write_report(
 
     `spark` defaults to the running session, if any. A path with no scheme is on that session's
     default file system, as a dataset's is.
+
+    Example:
+        >>> ditras.write_report(ditras.evaluate(real, synthetic, model=model), "report")
+        >>> from pathlib import Path
+        >>> Path("report/report.html").exists()
+        True
     """
     with publish(spark or running_session(), path, KIND, overwrite=overwrite) as output:
         store_report(evaluation, output)

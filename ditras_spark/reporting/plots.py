@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -44,42 +45,57 @@ LOOKS = {
     "trips_per_day": _Look("trips in a day", "observed days"),
     "stay_time": _Look("hours", "stays", log_x=True, log_y=True),
 }
+NO_TRIP = "No dataset has a trip."
 _LEAST_SHARE_SHOWN = 1e-5
 _LOG_MARGIN = 1.2
 # matplotlib wants real colours; `_for_page` swaps these for the style sheet's variables.
 _INK, _RULE, _MUTED, _AREA = "#000001", "#000002", "#000003", "#000004"
 _VARIABLES = {_INK: "ink", _RULE: "rule", _MUTED: "muted", _AREA: "area"}
-_STYLE = {
-    "svg.fonttype": "none",
-    "font.size": 8,
-    "axes.edgecolor": _RULE,
-    "axes.labelcolor": _MUTED,
-    "axes.grid": True,
-    "axes.grid.axis": "y",
-    "axes.axisbelow": True,
-    "grid.color": _RULE,
-    "grid.linewidth": 0.5,
-    "xtick.color": _MUTED,
-    "ytick.color": _MUTED,
-    "ytick.major.size": 0,
-    "lines.markersize": 4,
-    **{f"axes.spines.{side}": False for side in ("top", "right", "left")},
-}
+
+
+def style(rule: str, muted: str) -> dict[str, Any]:
+    """With these colours for the grid and for the labels."""
+    return {
+        "svg.fonttype": "none",
+        "font.size": 8,
+        "axes.edgecolor": rule,
+        "axes.labelcolor": muted,
+        "axes.grid": True,
+        "axes.grid.axis": "y",
+        "axes.axisbelow": True,
+        "grid.color": rule,
+        "grid.linewidth": 0.5,
+        "xtick.color": muted,
+        "ytick.color": muted,
+        "ytick.major.size": 0,
+        "lines.markersize": 4,
+        **{f"axes.spines.{side}": False for side in ("top", "right", "left")},
+    }
+
+
+_STYLE = style(_RULE, _MUTED)
 
 
 def plot(measure: str, real: Integers, synthetic: Sequence[Integers], best: int) -> Markup:
     """Real data as an area, and each synthetic dataset as a curve of class `curve-NUMBER`."""
-    look = LOOKS[measure]
-    shares = np.array([masses(counts) for counts in (real, *synthetic)])
-    if not shares.any():
-        return Markup('<p class="absent">No dataset has a trip.</p>')
-    x, shares, zero_at = _points(measure, shares)
+    if not any(counts.any() for counts in (real, *synthetic)):
+        return Markup(f'<p class="absent">{NO_TRIP}</p>')
     with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": measure}]):
         axes = Figure(figsize=(3.5, 2.15)).add_axes((0.145, 0.2, 0.825, 0.77))
-        _scale_y(axes, look, shares, max(shares[0].max(), shares[1 + best].max()))
-        _draw(axes, x, np.where(shares > 0, shares, np.nan) if look.log_y else shares, zero_at)
-        _scale_x(axes, measure, x, zero_at)
+        draw_measure(axes, measure, real, synthetic, best)
         return _for_page(axes)
+
+
+def draw_measure(
+    axes: Axes, measure: str, real: Integers, synthetic: Sequence[Integers], best: int
+) -> None:
+    """One area, and then a line for the real data and for each synthetic dataset."""
+    look = LOOKS[measure]
+    shares = np.array([masses(counts) for counts in (real, *synthetic)])
+    x, shares, zero_at = _points(measure, shares)
+    _scale_y(axes, look, shares, max(shares[0].max(), shares[1 + best].max()))
+    _draw(axes, x, np.where(shares > 0, shares, np.nan) if look.log_y else shares, zero_at)
+    _scale_x(axes, measure, x, zero_at)
 
 
 def return_plot(real: Integers, synthetic: Integers) -> Markup:

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import pandas as pd
 
+from ditras_spark.base import provenance
+from ditras_spark.base.calls import session_and_argument
 from ditras_spark.base.dataset import Dataset
+from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.geometry import axes_of
-from ditras_spark.base.schemas import stay_columns
+from ditras_spark.base.schemas import TIES, stay_columns
 from ditras_spark.storage.checksums import CHECKSUMS, MANIFEST_CHECKSUM
+from ditras_spark.storage.local_tables import read_local_table, write_local_table
 from ditras_spark.storage.locations import read_stored_locations, write_locations
 from ditras_spark.storage.manifest import (
     LARGE_PARTS,
@@ -20,30 +25,64 @@ from ditras_spark.storage.manifest import (
     listed_parts,
     read_manifest,
 )
-from ditras_spark.storage.paths import StoragePath, storage_path
+from ditras_spark.storage.pandas_stays import is_on_spark, placed_stays, tie_table
+from ditras_spark.storage.paths import StoragePath, needs_spark, storage_path
 from ditras_spark.storage.publishing import Output, publish
 from ditras_spark.storage.table_checks import check_columns, unusable
 from ditras_spark.storage.tables import read_table, write_table
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 
 # In the manifest: each user's stays lie together and in order, within one row group.
 GROUPED = "stays_grouped_by_user"
 
 
-def read_dataset(spark: SparkSession, path: str | os.PathLike[str]) -> Dataset:
-    """Opens a stored dataset. Its manifest becomes `details`."""
+@overload
+def read_dataset(spark: SparkSession, path: str | os.PathLike[str]) -> Dataset[DataFrame]: ...
+
+
+@overload
+def read_dataset(path: str | os.PathLike[str]) -> Dataset[pd.DataFrame]: ...
+
+
+def read_dataset(spark: Any = None, path: Any = None) -> Dataset:  # type: ignore[misc]
+    """Opens a stored dataset. Its manifest becomes `details`.
+
+    `read_dataset(path)` loads all stays into pandas. `read_dataset(spark, path)` leaves them on
+    Spark, and also reaches HDFS and object stores.
+
+    Example:
+        >>> ditras.write_dataset(synthetic, "agents")
+        >>> stored = ditras.read_dataset("agents")
+        >>> stored.stays.equals(synthetic.stays)
+        True
+    """
+    spark, path = session_and_argument(spark, path, "path")
     folder = storage_path(spark, path)
     manifest, locations = read_all_but_stays(spark, folder)
-    stored = read_table(spark, folder / "stays")
-    columns = stay_columns(axes_of(locations.columns))
-    check_columns(folder / "stays", stored.columns, *columns)
-    stays = stored.select(columns)
-    facts = manifest["slot_minutes"], manifest["synthetic"], manifest
-    ties = read_table(spark, folder / "ties") if has_ties(manifest) else None
-    return Dataset(stays, locations, *facts, stays if is_surely_grouped(manifest) else None, ties)
+    stays = _frame(spark, folder / "stays", stay_columns(axes_of(locations.columns)))
+    return Dataset(
+        stays,
+        locations,
+        manifest["slot_minutes"],
+        manifest["synthetic"],
+        details=manifest,
+        grouped_stays=stays if is_surely_grouped(manifest) else None,
+        ties=_frame(spark, folder / "ties", TIES.names) if has_ties(manifest) else None,
+    )
+
+
+def _frame(spark: SparkSession | None, folder: StoragePath, names: list[str]) -> Any:
+    if spark is None:
+        frame = read_local_table(folder, names).to_pandas()
+        # A list of places that is cut from the stays must not pass for a public one.
+        frame.attrs[provenance.KEY] = {provenance.LIST: provenance.RECORDS}
+        return frame
+    stored = read_table(spark, folder)
+    check_columns(folder, stored.columns, *names)
+    return stored.select(names)
 
 
 def is_surely_grouped(manifest: Manifest) -> bool:
@@ -69,12 +108,40 @@ def read_all_but_stays(
 def write_dataset(
     dataset: Dataset, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Stores a dataset in a folder, whole or not at all."""
+    """Stores a dataset in a folder, whole or not at all.
+
+    Example:
+        >>> ditras.write_dataset(synthetic, "agents")
+        >>> list(pd.read_parquet("agents/stays").columns)
+        ['user_id', 'location_id', 'start_time', 'end_time', 'lat', 'lon']
+    """
+    write = _write_from_spark if is_on_spark(dataset) else _write_from_pandas
+    write(dataset, path, overwrite)
+
+
+def _write_from_spark(dataset: Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
     with publish(dataset.stays.sparkSession, path, "dataset", overwrite=overwrite) as output:
         stays = dataset.stays.select(stay_columns(dataset.axes))
         rows = write_table(stays, output.folder / "stays")
         ties = None if dataset.ties is None else write_table(dataset.ties, output.folder / "ties")
         store_all_but_stays(dataset, output, rows, is_grouped=False, ties=ties)
+
+
+def _write_from_pandas(dataset: Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
+    if needs_spark(os.fspath(path)):
+        raise ConfigError(
+            f"{path} is not a local path, and this dataset is in pandas. Store it in a local "
+            "folder, and copy that."
+        )
+    stays = placed_stays(dataset)
+    pairs = tie_table(dataset)
+    # The stays may have been filtered since they were counted.
+    counts = {**dataset.details.get("counts", {}), "users": len(stays["user_id"].unique())}
+    counted = replace(dataset, details={**dataset.details, "counts": counts})
+    with publish(None, path, "dataset", overwrite=overwrite) as output:
+        rows = write_local_table(stays, output.folder / "stays")
+        ties = None if pairs is None else write_local_table(pairs, output.folder / "ties")
+        store_all_but_stays(counted, output, rows, is_grouped=True, ties=ties)
 
 
 class _Described(Protocol):

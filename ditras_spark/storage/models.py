@@ -82,6 +82,10 @@ def write_model(
 
     `spark` defaults to the running session, if any. A path with no scheme is on that session's
     default file system, as a dataset's is.
+
+    Example:
+        >>> ditras.write_model(model, "model")
+        >>> ditras.write_model(model, "model", overwrite=True)
     """
     with publish(spark or running_session(), path, "model", overwrite=overwrite) as output:
         store_model(model, output)

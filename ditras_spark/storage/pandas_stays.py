@@ -1,5 +1,7 @@
 """A dataset in pandas, as Arrow tables with the types and the order that stored ones have."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -7,7 +9,7 @@ import pyarrow.compute as pc
 
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
-from ditras_spark.base.schemas import TIES, WALL_TIME, location_id_type
+from ditras_spark.base.schemas import TIES, WALL_TIME, id_array, location_id_type
 from ditras_spark.base.tables import as_arrow, is_spark_frame, with_index_as_columns
 from ditras_spark.core.users import numbered_users
 
@@ -35,20 +37,38 @@ def is_on_spark(dataset: Dataset) -> bool:
     return on_spark
 
 
-def stays_by_user(dataset: Dataset) -> pa.Table:
-    """`user_id`, `location_id` and the times, with each user's stays together and in order."""
-    given = _columns(dataset.stays, ["user_id", "location_id", "start_time", "end_time"], "stays")
-    stays = pa.table(
-        {
-            "user_id": _ids(given, "user_id"),
-            "location_id": _location_ids(given, location_id_type(dataset.locations)),
-            "start_time": _wall_times(given, "start_time"),
-            "end_time": _wall_times(given, "end_time"),
-        }
-    )
+def stays_by_user(dataset: Dataset, numbers: Sequence[str] = ()) -> pa.Table:
+    """The ids, the times and those `numbers`, with each user's stays together and in order."""
+    names = ["user_id", "location_id", "start_time", "end_time", *numbers]
+    given = _columns(dataset.stays, names, "stays")
+    columns = {
+        "user_id": _ids(given, "user_id"),
+        "location_id": _location_ids(given, location_id_type(dataset.locations)),
+        "start_time": _wall_times(given, "start_time"),
+        "end_time": _wall_times(given, "end_time"),
+    }
+    stays = pa.table(columns | {name: _numbers(given, name) for name in numbers})
     if _lie_by_user(stays):
         return stays
     return stays.sort_by([("user_id", "ascending"), ("start_time", "ascending")])
+
+
+def placed_stays(dataset: Dataset) -> pa.Table:
+    """`stays_by_user` with the stays' own coordinates, or else with those of their locations."""
+    has_coordinates = set(dataset.axes) <= set(dataset.stays.columns)
+    stays = stays_by_user(dataset, dataset.axes if has_coordinates else ())
+    rows = pc.index_in(stays["location_id"], id_array(dataset.locations))
+    if rows.null_count:
+        raise unknown_location(stays["location_id"].filter(rows.is_null())[0].as_py())
+    if not has_coordinates:
+        for axis in dataset.axes:
+            coordinates = pa.array(dataset.locations[axis], pa.float64())
+            stays = stays.append_column(axis, coordinates.take(rows))
+    return stays
+
+
+def unknown_location(location_id: object) -> DataError:
+    return DataError(f"A stay is at {location_id!r}, which the locations lack. Add it to them.")
 
 
 def tie_table(dataset: Dataset) -> pa.Table | None:
@@ -100,6 +120,13 @@ def _location_ids(table: pa.Table, kind: pa.DataType) -> pa.ChunkedArray:
             "The stays' location_id is text, but that of the locations is a number. "
             "Give the locations that the stays were made with."
         ) from None
+
+
+def _numbers(table: pa.Table, name: str) -> pa.ChunkedArray:
+    try:
+        return table[name].cast(pa.float64())
+    except pa.ArrowException:
+        raise DataError(f"The stays' {name} must hold numbers. {_MAKE_IT}") from None
 
 
 def _wall_times(table: pa.Table, name: str) -> pa.ChunkedArray:

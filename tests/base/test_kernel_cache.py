@@ -1,4 +1,6 @@
 import importlib.util
+import json
+import logging
 import os
 import random
 import shutil
@@ -87,3 +89,35 @@ def test_the_code_of_another_signature_is_never_run(fresh_kernel, tmp_path):
     of_integers, of_floats = sorted(tmp_path.rglob("*.nbc"))
     of_floats.write_bytes(of_integers.read_bytes())
     assert not is_from_cache(fresh_kernel(), 0.5)
+
+
+CALLER = """
+import sys
+import numba
+from ditras_spark.base.logs import log_to_stderr
+from own_kernel import tripled
+
+if sys.argv[1:]:
+    log_to_stderr(as_json=True, level=int(sys.argv[1]))
+numba.njit(lambda: 1)()  # somebody else's, which is never cached
+tripled(1)
+tripled(0.5)
+"""
+
+
+def test_only_the_first_run_says_that_it_compiles_and_it_says_so_once(tmp_path):
+    (tmp_path / "own_kernel.py").write_text(KERNEL)
+
+    def messages(cache, *log_level):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        environment["PYTHONPATH"] = str(ROOT)
+        words = [sys.executable, "-c", CALLER, *log_level]
+        return run_process(*words, cwd=tmp_path, env=environment).stderr.splitlines()
+
+    (plain,) = messages("cache")
+    assert plain.startswith("Compiling to machine code. This happens once")
+    assert messages("cache") == []
+    (logged,) = messages("another", logging.INFO)
+    assert json.loads(logged)["message"] == plain
+    (uncached,) = messages("own_kernel.py")
+    assert "in every run" in uncached

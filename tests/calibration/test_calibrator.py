@@ -89,10 +89,10 @@ def test_held_out_users_are_matched_better_than_by_the_papers_model():
 
 
 @pytest.mark.slow
-def test_the_papers_constants_are_recovered_from_its_agents(spark):
+def test_the_papers_constants_are_recovered_from_its_agents():
     planted = {"rho": 0.4, "gamma": 0.3, "distance_exponent": 1.5}
     run = {"agents": 2000, "start": START, "duration": "400h"}
-    model = learn(generate(spark, errands(scattered(1500)), **run, **planted), calibrate=True)
+    model = learn(generate(errands(scattered(1500)), **run, **planted), calibrate=True)
     planted["relevance_exponent"] = 1
     assert {name: model.calibration[name] for name in planted} == pytest.approx(planted, rel=0.1)
 

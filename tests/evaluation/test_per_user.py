@@ -2,20 +2,22 @@ import math
 from datetime import date, datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from ditras_spark.base.frames import to_pandas
 from ditras_spark.evaluation import per_user
 from tests.builders import dataset_from_table, dataset_of
 from tests.evaluation.naive import naive_values, random_stays
 
 
 @pytest.fixture(scope="module")
-def three_users(spark):
-    return dataset_of(spark, ["AAAEAAAE", "BB" + "." * 46 + "CC", "A" * 48])
+def three_users():
+    return dataset_of(None, ["AAAEAAAE", "BB" + "." * 46 + "CC", "A" * 48])
 
 
 def rows(frame):
-    return sorted(tuple(row) for row in frame.collect())
+    return sorted(frame.itertuples(index=False, name=None))
 
 
 def test_no_trip_crosses_a_gap(three_users):
@@ -51,9 +53,9 @@ def test_observed_days_without_a_trip_count_and_others_do_not(three_users):
     assert rows(per_user.trips_per_day(three_users)) == expected
 
 
-def test_each_function_equals_naive_pandas(spark):
+def test_each_function_equals_naive_pandas():
     stays, locations = random_stays(seed=2, users=12)
-    dataset = dataset_from_table(spark, stays, locations, slot_minutes=30)
+    dataset = dataset_from_table(None, stays, locations, slot_minutes=30)
     expected = naive_values(stays, locations, slot_minutes=30)
     for name, function, column in [
         ("trip_distance", per_user.trips, "distance_km"),
@@ -64,9 +66,29 @@ def test_each_function_equals_naive_pandas(spark):
         ("trips_per_day", per_user.trips_per_day, "trips"),
         ("stay_time", per_user.stay_times, "hours"),
     ]:
-        found = sorted(row[column] for row in function(dataset).collect())
+        found = sorted(function(dataset)[column])
         assert found == pytest.approx(sorted(expected[name])), name
-    ranked = rows(per_user.location_frequency(dataset).select("rank", "frequency"))
+    ranked = rows(per_user.location_frequency(dataset)[["rank", "frequency"]])
     np.testing.assert_allclose(ranked, sorted(expected["location_frequency"]))
     hours, trips = np.unique(expected["trips_per_hour"], return_counts=True)
     assert rows(per_user.trips_per_hour(dataset)) == list(zip(hours, trips, strict=True))
+
+
+def test_spark_gives_the_same_columns_types_and_rows(spark):
+    stays, locations = random_stays(seed=2, users=12)
+    here = dataset_from_table(None, stays, locations, slot_minutes=30)
+    there = dataset_from_table(spark, stays, locations, slot_minutes=30)
+    for function in (
+        per_user.trips,
+        per_user.stay_times,
+        per_user.trips_per_day,
+        per_user.trips_per_hour,
+        per_user.visits_per_location,
+    ):
+        pd.testing.assert_frame_equal(
+            in_order(function(here)), in_order(to_pandas(function(there)))
+        )
+
+
+def in_order(frame):
+    return frame.sort_values(list(frame.columns), ignore_index=True)

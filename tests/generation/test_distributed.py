@@ -20,10 +20,15 @@ def rows_of(dataset):
     return to_pandas(dataset.stays).sort_values(["user_id", "start_time"], ignore_index=True)
 
 
-@pytest.mark.parametrize("partitions", [1, 7])
-def test_one_seed_gives_the_same_rows_on_any_partitions_and_in_process(spark, partitions):
-    dataset = generate(spark, MODEL, partitions=partitions, **RUN)
-    assert dataset.stays.rdd.getNumPartitions() == partitions
+@pytest.mark.parametrize("partitions", [None, 1, 7])
+def test_one_seed_gives_the_same_rows_on_any_partitions(partitions):
+    dataset = generate(MODEL, partitions=partitions, **RUN)
+    pd.testing.assert_frame_equal(dataset.stays, generate_in_process(MODEL, **RUN))
+
+
+def test_spark_gives_those_rows_too(spark):
+    dataset = generate(spark=spark, model=MODEL, partitions=7, **RUN)
+    assert dataset.stays.rdd.getNumPartitions() == 7
     pd.testing.assert_frame_equal(rows_of(dataset), generate_in_process(MODEL, **RUN))
 
 
@@ -66,25 +71,25 @@ def test_stays_tile_the_period_and_none_repeats_a_location(diary, trajectory, lo
         assert (own.location_id.values[1:] != own.location_id.values[:-1]).all()
 
 
-def test_like_gives_each_user_an_agent_cut_to_the_same_spans(spark):
-    real = dataset_of(spark, ["." * 7 + "AAB" + "." * 4 + "CCCCC", "." * 30 + "A"])
-    stays = rows_of(generate(spark, nine_to_five(scattered()), like=real))
+def test_like_gives_each_user_an_agent_cut_to_the_same_spans():
+    real = dataset_of(None, ["." * 7 + "AAB" + "." * 4 + "CCCCC", "." * 30 + "A"])
+    stays = generate(nine_to_five(scattered()), like=real).stays
     hours = (stays[["start_time", "end_time"]] - MONDAY) // pd.Timedelta(hours=1)
     by_agent = {user: own.values.tolist() for user, own in hours.groupby(stays.user_id)}
     assert sorted(by_agent) == [0, 1]
     assert sorted(by_agent.values()) == [[[7, 9], [9, 10], [14, 17], [17, 19]], [[30, 31]]]
 
 
-def test_like_numbers_agents_from_zero_whatever_the_partitioning(spark):
-    real = dataset_of(spark, ["A" * (1 + user % 9) for user in range(1500)])
-    rows = rows_of(generate(spark, MODEL, like=real, partitions=3))
+def test_like_numbers_agents_from_zero_whatever_the_engine(spark):
+    traces = ["A" * (1 + user % 9) for user in range(1500)]
+    rows = rows_of(generate(spark, MODEL, like=dataset_of(spark, traces), partitions=3))
     assert list(rows.user_id.unique()) == list(np.arange(1500))
-    pd.testing.assert_frame_equal(rows_of(generate(spark, MODEL, like=real, partitions=1)), rows)
+    pd.testing.assert_frame_equal(generate(MODEL, like=dataset_of(None, traces)).stays, rows)
 
 
-def test_like_needs_the_models_slots(spark):
+def test_like_needs_the_models_slots():
     with pytest.raises(DataError, match="slots of 30m and the model of 1h"):
-        generate(spark, MODEL, like=dataset_of(spark, ["AB"], slot_minutes=30))
+        generate(MODEL, like=dataset_of(None, ["AB"], slot_minutes=30))
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def test_agents(options, expected):
     assert digest(ditras.generate_in_process(MODEL, **RUN, **options)) == expected
 
 
-def test_agents_like_a_dataset_from_the_model_learned_on_it(spark):
-    real = dataset_of(spark, ["." * (n % 5) + "AAB.ACCDA" * (1 + n % 7) for n in range(60)])
-    agents = ditras.generate(spark, ditras.learn(real), like=real, seed=2)
-    assert digest(agents.stays.toPandas()) == "785c389ae9b2ae51"
+def test_agents_like_a_dataset_from_the_model_learned_on_it():
+    real = dataset_of(None, ["." * (n % 5) + "AAB.ACCDA" * (1 + n % 7) for n in range(60)])
+    agents = ditras.generate(ditras.learn(real), like=real, seed=2)
+    assert digest(agents.stays) == "785c389ae9b2ae51"

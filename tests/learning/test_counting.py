@@ -52,7 +52,7 @@ def test_counts_equal_a_naive_walk(engine, traces, slot_minutes, period, first_s
     assert model.classes[0].users == len(traces)
 
 
-def test_learning_from_generated_data_recovers_the_chain(spark):
+def test_learning_from_generated_data_recovers_the_chain():
     random = np.random.default_rng(0)
     rows = [
         (slot, typical, stay, int(random.integers(1, 10)) * (8 if stay == 0 else 1))
@@ -61,7 +61,7 @@ def test_learning_from_generated_data_recovers_the_chain(spark):
         for stay in (0, 1, 2, 5)
     ]
     made = model_of(rows, scattered())
-    learned = counts_of(learn(generate(spark, made, agents=300, start=START, duration="100d")))
+    learned = counts_of(learn(generate(made, agents=300, start=START, duration="100d")))
     planted = counts_of(made)
     assert learned.keys() == planted.keys()
     for slot, typical, stay in planted:

@@ -31,8 +31,8 @@ def traces():
 
 
 @pytest.fixture(scope="module")
-def model(spark, traces):
-    return learn(dataset_of(spark, traces), typical_diary="regularity")
+def model(traces):
+    return learn(dataset_of(None, traces), typical_diary="regularity")
 
 
 def test_clustering_finds_both_kinds_and_stores_none_for_the_few(model):
@@ -73,6 +73,6 @@ def test_weeks_without_structure_are_one_cluster():
     assert (clustering.sizes, clustering.silhouette) == ([200], None)
 
 
-def test_too_few_users_to_hide_one_are_refused(spark):
+def test_too_few_users_to_hide_one_are_refused():
     with pytest.raises(DataError, match="at least 20 users"):
-        learn(dataset_of(spark, ["AAB"] * 3), typical_diary="regularity")
+        learn(dataset_of(None, ["AAB"] * 3), typical_diary="regularity")

@@ -13,7 +13,7 @@ def checkout(tmp_path):
     return tmp_path / "a clone"
 
 
-def on_a_machine_with(tmp_path, checkout, java_version):
+def on_a_machine_with(tmp_path, checkout, script, java_version):
     """Runs the script where the only Python is too old."""
     tools = tmp_path / "tools"
     tools.mkdir()
@@ -24,20 +24,23 @@ def on_a_machine_with(tmp_path, checkout, java_version):
         if body:
             (tools / name).write_text(f"#!/bin/sh\n{body}\n")
             (tools / name).chmod(0o755)
-    (tmp_path / "link").symlink_to(checkout / "scripts/ditras")
+    (tmp_path / "link").symlink_to(checkout / "scripts" / script)
     return run_process(tmp_path / "link", "demo", code=1, env={"PATH": os.fspath(tools)}).stderr
 
 
 @pytest.mark.parametrize(
-    ("java_version", "message"),
+    ("script", "java_version", "message"),
     [
-        (None, "Java 17 or newer; found none"),
-        ("1.8.0_402", "Java 17 or newer; found Java 8"),
-        ("21.0.2", "Python 3.11 or newer"),
+        ("test", None, "Java 17 or newer; found none"),
+        ("test", "1.8.0_402", "Java 17 or newer; found Java 8"),
+        ("test", "21.0.2", "Python 3.11 or newer"),
+        ("ditras", None, "Python 3.11 or newer"),
     ],
 )
-def test_what_is_missing_is_named_before_any_work(tmp_path, checkout, java_version, message):
-    error = on_a_machine_with(tmp_path, checkout, java_version)
+def test_only_what_is_needed_is_asked_for_and_before_any_work(
+    tmp_path, checkout, script, java_version, message
+):
+    error = on_a_machine_with(tmp_path, checkout, script, java_version)
     assert message in error
     assert " install " in error
     assert not (checkout / ".venv").exists()

@@ -30,3 +30,16 @@ def test_user_ids_keep_their_type(spark, tmp_path, user_type):
     write_dataset(dataset, tmp_path)
     stored = read_dataset(spark, tmp_path)
     assert_df_equality(stored.stays, dataset.stays, ignore_row_order=True, ignore_nullable=True)
+
+
+def test_pandas_and_spark_read_what_the_other_wrote(spark, tmp_path):
+    traces = ["HHA..B", "AB"]
+    here = dataset_of(None, traces)
+    there = dataset_of(spark, traces)
+    write_dataset(here, tmp_path / "pandas")
+    write_dataset(there, tmp_path / "spark")
+    on_spark = read_dataset(spark=spark, path=tmp_path / "pandas").stays
+    assert_df_equality(on_spark, there.stays, ignore_row_order=True, ignore_nullable=True)
+    in_pandas = read_dataset(path=tmp_path / "spark").stays
+    in_order = in_pandas.sort_values(["user_id", "start_time"], ignore_index=True)
+    pd.testing.assert_frame_equal(in_order, here.stays)
