@@ -13,12 +13,12 @@ from ditras_spark.base.logs import log
 
 _ONCE = (
     "Compiling to machine code. This happens once after an install for each kind of work, and "
-    "takes from a few seconds to two minutes."
+    "takes from a few seconds to three minutes."
 )
 _EVERY_TIME = (
-    "Compiling to machine code, which takes from a few seconds to two minutes. It happens in every "
-    "run, since no cache can be kept: install the package and set NUMBA_CACHE_DIR to a folder "
-    "that you may write to."
+    "Compiling to machine code, which takes from a few seconds to three minutes. It happens in "
+    "every run, since no cache can be kept: install the package and set NUMBA_CACHE_DIR to a "
+    "folder that you may write to."
 )
 
 _kernels: WeakSet[Any] = WeakSet()

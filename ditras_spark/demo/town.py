@@ -52,7 +52,8 @@ def synthetic_town(
         person = _person(random, positions_km, appeal)
         hourly_towers = _life(random, person, days)
         calls.append(_calls(random, hourly_towers).assign(caller=f"synthetic-{number:04}"))
-    return pd.concat(calls).sort_values("timestamp", kind="stable"), _tower_table(positions_km)
+    in_order = pd.concat(calls).sort_values("timestamp", kind="stable", ignore_index=True)
+    return in_order, _tower_table(positions_km)
 
 
 def _tower_positions_km(random: np.random.Generator, towers: int) -> NDArray[np.float64]:
