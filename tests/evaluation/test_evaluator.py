@@ -8,19 +8,19 @@ from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.core.distances import jensen_shannon
 from ditras_spark.evaluation.evaluator import evaluate
 from ditras_spark.evaluation.halves import half_of_users
-from tests.builders import nobody_of, users_on
+from tests.builders import dataset_of
 
 TRACES = ["AAB"] * 10 + ["AAE"] * 10
 
 
 @pytest.fixture(scope="module")
-def real(engine):
-    return users_on(engine, TRACES)
+def real():
+    return dataset_of(None, TRACES)
 
 
 @pytest.fixture(scope="module")
-def evaluation(engine, real):
-    near = replace(users_on(engine, ["AAB"] * 20), synthetic=True)
+def evaluation(real):
+    near = replace(dataset_of(None, ["AAB"] * 20), synthetic=True)
     return evaluate(real, {"near": near, "people": real}, seed=3)
 
 
@@ -45,8 +45,8 @@ def test_real_people_passed_as_synthetic_are_not_sampled(evaluation):
     assert evaluation.sample_stays is None
 
 
-def test_one_user_gives_no_floor(engine):
-    alone = users_on(engine, ["AAB"])
+def test_one_user_gives_no_floor():
+    alone = dataset_of(None, ["AAB"])
     evaluation = evaluate(alone, replace(alone, synthetic=True))
     assert evaluation.table().loc["noise floor"].isna().all()
     assert list(evaluation.sample_stays["location_id"]) == ["A", "B"]
@@ -54,7 +54,7 @@ def test_one_user_gives_no_floor(engine):
 
 def test_what_cannot_be_compared_is_refused(real, evaluation):
     with pytest.raises(DataError, match="nobody has no stays"):
-        evaluate(nobody_of(real), real, real_name="nobody")
+        evaluate(replace(real, stays=real.stays[:0]), real, real_name="nobody")
     with pytest.raises(ConfigError, match="at least one"):
         evaluate(real, {})
     with pytest.raises(ConfigError, match="Unknown distance 'js'"):

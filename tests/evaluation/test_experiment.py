@@ -3,18 +3,18 @@ from dataclasses import replace
 import pytest
 
 from ditras_spark.base.errors import ConfigError, DataError
+from ditras_spark.engines.local import LocalEngine
 from ditras_spark.evaluation.halves import split_users, with_own_territory
 from ditras_spark.experiment.comparison import compare
 from ditras_spark.learning.learner import learn
-from tests.builders import letter_locations, user_ids, users_on
+from tests.builders import dataset_of, letter_locations, user_ids, users_on
 
 
 def commuter(work, days):
     return ("A" * 8 + work * 9 + "A" * 7) * days
 
 
-@pytest.fixture(scope="module")
-def town(engine):
+def town_on(engine):
     """Only the users that seed 1 holds out ever go to Z."""
     numbered = users_on(engine, ["A"] * 40)
     held_out = user_ids(split_users(numbered, seed=1)[1])
@@ -24,6 +24,11 @@ def town(engine):
     ]
     dataset = users_on(engine, traces, locations=letter_locations("ABCDZ"))
     return replace(dataset, details={"relevance_source": "records"}), held_out
+
+
+@pytest.fixture(scope="module")
+def town(engine):
+    return town_on(engine)
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +63,8 @@ def test_each_name_has_its_own_generators(comparison):
 
 
 @pytest.mark.parametrize("told", [{"tiles": "square:1km"}, {"settings": {"tiles": "square:1km"}}])
-def test_no_model_learns_of_a_tile_that_only_held_out_users_visited(town, told):
+def test_no_model_learns_of_a_tile_that_only_held_out_users_visited(told):
+    town = town_on(LocalEngine())
     dataset = replace(town[0], details={**town[0].details, **told})
     training = with_own_territory(split_users(dataset, seed=1)[0])
     model = learn(training)
@@ -66,9 +72,9 @@ def test_no_model_learns_of_a_tile_that_only_held_out_users_visited(town, told):
     assert model.classes[0].users == 40 - len(town[1])
 
 
-def test_one_user_cannot_be_split(engine):
+def test_one_user_cannot_be_split():
     with pytest.raises(DataError, match=r"too few users \(1\)"):
-        compare(users_on(engine, ["AAB"]))
+        compare(dataset_of(None, ["AAB"]))
 
 
 def test_options_are_checked_before_any_work():

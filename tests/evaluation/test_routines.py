@@ -11,7 +11,7 @@ from ditras_spark.evaluation import routines
 from ditras_spark.evaluation.evaluator import evaluate
 from ditras_spark.evaluation.measuring import measure
 from ditras_spark.evaluation.routines import profile_of, routine_scores
-from tests.builders import users_on
+from tests.builders import dataset_of, users_on
 from tests.reporting.examples import COMMUTE, measured, sample_of
 from tests.routines.town import sampled_town
 
@@ -45,12 +45,12 @@ def test_a_large_dataset_is_sampled_by_whole_users(engine, monkeypatch):
     assert set(np.bincount(stays.user)) == {3}
 
 
-def test_the_floor_is_what_other_users_of_the_same_town_get(engine):
+def test_the_floor_is_what_other_users_of_the_same_town_get():
     random = np.random.default_rng(0)
     real, others = (
         ["".join(row) for row in random.choice(list("AABCDEFGH"), (40, 30))] for _ in "ab"
     )
-    evaluation = evaluate(users_on(engine, real), users_on(engine, others))
+    evaluation = evaluate(dataset_of(None, real), dataset_of(None, others))
     nine, table = evaluation.table()["mean"], evaluation.routines()
     assert nine["synthetic"] == pytest.approx(nine["noise floor"], rel=0.4)
     assert table.loc["synthetic", "flows_cpc"] == pytest.approx(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from ditras_spark.base.errors import DataError
 from ditras_spark.generation.generator import generate
 from ditras_spark.learning.learner import learn
-from tests.builders import MONDAY, users_on
+from tests.builders import MONDAY, dataset_of
 from tests.generation.reference import START, model_of, scattered
 from tests.learning.naive import counts_of, home_of, naive_counts
 
@@ -24,8 +24,8 @@ from tests.learning.naive import counts_of, home_of, naive_counts
         ("BBAA", [(1, 0, 0), (2, 1, 0)]),  # the smaller id is home
     ],
 )
-def test_counts_worked_by_hand(engine, trace, expected):
-    assert counts_of(learn(users_on(engine, [trace]))) == Counter(expected)
+def test_counts_worked_by_hand(trace, expected):
+    assert counts_of(learn(dataset_of(None, [trace]))) == Counter(expected)
     assert naive_counts(trace, lambda _: home_of(trace), 0, 24) == Counter(expected)
 
 
@@ -40,9 +40,9 @@ traces = st.lists(runs, max_size=15).map(lambda parts: "".join(c * n for c, n in
     st.sampled_from(["day", "week"]),
     st.integers(-30_000, 500),
 )
-def test_counts_equal_a_naive_walk(engine, traces, slot_minutes, period, first_slot):
+def test_counts_equal_a_naive_walk(traces, slot_minutes, period, first_slot):
     start = MONDAY + timedelta(minutes=slot_minutes * first_slot)
-    model = learn(users_on(engine, traces, start, slot_minutes), period=period)
+    model = learn(dataset_of(None, traces, start, slot_minutes), period=period)
     period_slots = 1440 // slot_minutes * (7 if period == "week" else 1)
     expected = Counter()
     for trace in traces:
@@ -72,6 +72,6 @@ def test_learning_from_generated_data_recovers_the_chain():
         assert abs(learned[slot, typical, stay] / seen - chance) < 4.5 * error < 0.06
 
 
-def test_a_dataset_without_transitions_is_refused(engine):
+def test_a_dataset_without_transitions_is_refused():
     with pytest.raises(DataError, match="no transition to learn from"):
-        learn(users_on(engine, ["A.B"]))
+        learn(dataset_of(None, ["A.B"]))
