@@ -6,7 +6,7 @@ from pathlib import Path
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.launch import is_submitted
 from ditras_spark.cli.invocation import Invocation
-from ditras_spark.reading.files import catalog_table
+from ditras_spark.ingest.sources.files import catalog_table
 from ditras_spark.storage.datasets import GROUPED
 from ditras_spark.storage.manifest import MANIFEST, own_manifest
 from ditras_spark.storage.manifest_keys import first_wrong_key

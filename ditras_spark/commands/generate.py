@@ -17,10 +17,10 @@ from ditras_spark.engines.interface import Engine, Table
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.generation.generator import generated_users, watched_for
 from ditras_spark.generation.options import GenerateOptions, population_conflicts
-from ditras_spark.reading.files import paths_among
-from ditras_spark.reading.locations import read_locations
-from ditras_spark.reading.models import read_model
-from ditras_spark.reading.options import LocationFileOptions, LocationOptions
+from ditras_spark.ingest.file_options import LocationFileOptions, LocationOptions
+from ditras_spark.ingest.sources.files import paths_among
+from ditras_spark.ingest.tables.locations import read_locations
+from ditras_spark.ingest.tables.models import read_model
 from ditras_spark.storage.datasets import store_all_but_stays
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.publishing import publish_command

@@ -12,9 +12,9 @@ from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
+from ditras_spark.ingest.sources.files import paths_among
 from ditras_spark.learning.learner import NEEDS_ROUTINES, learn_for_sharing
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.reading.files import paths_among
 from ditras_spark.storage.models import store_model
 from ditras_spark.storage.publishing import publish_command
 

@@ -14,19 +14,19 @@ from ditras_spark.base.logs import stage, without_secrets
 from ditras_spark.base.session import with_properties
 from ditras_spark.commands.command import Command, on_spark
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
-from ditras_spark.preparation import reasons
-from ditras_spark.preparation.options import PrepareOptions
-from ditras_spark.preparation.pipeline import Keep, Prepared, prepare_records
-from ditras_spark.preparation.time_roles import holds_stays
-from ditras_spark.preparation.window import partition_days
-from ditras_spark.reading.failures import read_failures_explained
-from ditras_spark.reading.files import catalog_table, paths_among
-from ditras_spark.reading.location_tables import RawLocations
-from ditras_spark.reading.locations import read_raw_locations
-from ditras_spark.reading.options import FileOptions
-from ditras_spark.reading.partitions import Days
-from ditras_spark.reading.record_table import RecordTable
-from ditras_spark.reading.records import SCAN_PROPERTIES, read_records
+from ditras_spark.ingest import reasons
+from ditras_spark.ingest.file_options import FileOptions
+from ditras_spark.ingest.options import PrepareOptions
+from ditras_spark.ingest.pipeline import Keep, Prepared, prepare_records
+from ditras_spark.ingest.sniff.time_roles import holds_stays
+from ditras_spark.ingest.sources.failures import read_failures_explained
+from ditras_spark.ingest.sources.files import catalog_table, paths_among
+from ditras_spark.ingest.sources.partitions import Days
+from ditras_spark.ingest.sources.record_table import RecordTable
+from ditras_spark.ingest.sources.records import SCAN_PROPERTIES, read_records
+from ditras_spark.ingest.tables.location_tables import RawLocations
+from ditras_spark.ingest.tables.locations import read_raw_locations
+from ditras_spark.ingest.window import partition_days
 from ditras_spark.storage.datasets import store_all_but_stays
 from ditras_spark.storage.publishing import Output, publish_command
 from ditras_spark.storage.tables import read_table

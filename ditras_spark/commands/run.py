@@ -16,7 +16,7 @@ from ditras_spark.commands.command import Command, on_spark
 from ditras_spark.config.placeholders import filled, first_placeholder, placeholders
 from ditras_spark.config.settings import OutputSettings, PathText, PositiveDuration
 from ditras_spark.engines.spark import SparkEngine
-from ditras_spark.reading.files import paths_among
+from ditras_spark.ingest.sources.files import paths_among
 from ditras_spark.storage.manifest import read_manifest
 from ditras_spark.storage.paths import StoragePath, storage_path
 from ditras_spark.storage.publishing import publish

@@ -31,11 +31,11 @@ from ditras_spark.evaluation.routines import (
     routine_scores,
     sample_of,
 )
-from ditras_spark.reading.ties import read_ties
+from ditras_spark.ingest.tables.ties import read_ties
 
 if TYPE_CHECKING:
     from ditras_spark.base.tables import LocalFrame
-    from ditras_spark.reading.ties import TieSource
+    from ditras_spark.ingest.tables.ties import TieSource
 
 _SAMPLE_AGENTS = 40
 

@@ -46,7 +46,7 @@ def _own(model: Model) -> pd.DataFrame:
 
 def _checked(given: LocalFrame, model: Model) -> pd.DataFrame:
     # Executors import this package, and have no need of the readers.
-    from ditras_spark.reading.locations import clean_locations
+    from ditras_spark.ingest.tables.locations import clean_locations
 
     table = given if is_spark_frame(given) else as_pandas(given, "locations")
     locations = clean_locations(table, "the locations")

@@ -24,7 +24,7 @@ from ditras_spark.models.options import LearnOptions
 
 if TYPE_CHECKING:
     from ditras_spark.base.tables import LocalFrame
-    from ditras_spark.reading.ties import TieSource
+    from ditras_spark.ingest.tables.ties import TieSource
 
 NEEDS_ROUTINES = "--ties needs --routines, since only agents with routines can have friends."
 
@@ -63,8 +63,8 @@ def _learn_with_friends(users: EngineUsers, options: LearnOptions, ties: TieSour
     from threadpoolctl import threadpool_limits
 
     from ditras_spark.core.ties import tied_sample
+    from ditras_spark.ingest.tables.ties import read_ties
     from ditras_spark.models.friends.fitting import with_friends
-    from ditras_spark.reading.ties import read_ties
 
     if not options.routines:
         raise ConfigError(NEEDS_ROUTINES)

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from ditras_spark.generation.in_process import generate_in_process
-from ditras_spark.reading.models import read_model
+from ditras_spark.ingest.tables.models import read_model
 from ditras_spark.storage.datasets import read_dataset
 from tests.applications.examples import rows_of
 from tests.cluster.standalone import QUICK_JVM, wait_until

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from ditras_spark.generation.in_process import generate_in_process
-from ditras_spark.reading.models import read_model
+from ditras_spark.ingest.tables.models import read_model
 from ditras_spark.reporting.folder import mean_divergences
 from ditras_spark.storage.paths import storage_path
 from tests.generation.reference import scattered

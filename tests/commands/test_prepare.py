@@ -11,7 +11,7 @@ from pyarrow import orc
 
 from ditras_spark.cli.invocation import parse_invocation
 from ditras_spark.storage.datasets import read_dataset
-from tests.preparation.reference import naive_stays, stays_of, traces_of
+from tests.ingest.reference import naive_stays, stays_of, traces_of
 
 slow = pytest.mark.slow
 

@@ -15,7 +15,7 @@ import shapely
 
 from ditras_spark.storage.datasets import read_dataset
 from tests.builders import MONDAY
-from tests.preparation.reference import stays_of, traces_of
+from tests.ingest.reference import stays_of, traces_of
 
 pytestmark = pytest.mark.slow
 

@@ -5,9 +5,9 @@ import pytest
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.model import PersonClass
+from ditras_spark.ingest.tables.models import read_model
 from ditras_spark.learning.learner import learn
 from ditras_spark.learning.merging import merge
-from ditras_spark.reading.models import read_model
 from ditras_spark.storage.models import write_model
 from tests.builders import letter_locations, users_on
 from tests.generation.reference import restless

@@ -16,7 +16,7 @@ from ditras_spark.applications.routes.tags import Access, Tags
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.extras import extra_module
 from ditras_spark.core.arrays import Floats, Integers
-from ditras_spark.reading.formats import unpacked
+from ditras_spark.ingest.sniff.formats import unpacked
 from ditras_spark.storage.paths import StoragePath
 
 # The zero bytes are those of UTF-16, in which the words would not be found.

@@ -1,0 +1,1 @@
+"""Giving each record a place in a territory."""

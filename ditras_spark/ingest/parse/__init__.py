@@ -1,0 +1,1 @@
+"""From cells to ids, times and positions, on Arrow arrays."""

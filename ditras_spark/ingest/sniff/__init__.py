@@ -1,0 +1,1 @@
+"""Deciding what a file and its columns are, from their first rows."""

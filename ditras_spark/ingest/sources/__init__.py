@@ -1,0 +1,1 @@
+"""Finding the files of records, and reading them into Arrow batches."""

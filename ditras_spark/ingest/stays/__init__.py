@@ -1,0 +1,1 @@
+"""From the records of whole users to their stays."""

@@ -1,0 +1,1 @@
+"""Tables that are read whole on the driver: locations, ties and published diaries."""

@@ -1,0 +1,188 @@
+"""From a table with any column names to a checked table of locations."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from ditras_spark.base.geometry import PLANE, SPHERE
+from ditras_spark.base.logs import log
+from ditras_spark.base.provenance import (
+    LIST,
+    TABLE,
+    Provenance,
+    vouched,
+    with_provenance,
+)
+from ditras_spark.ingest.file_options import LocationOptions
+from ditras_spark.ingest.parse.numbers import decimal_mark, with_decimal_points
+from ditras_spark.ingest.sniff import columns
+from ditras_spark.ingest.sniff.columns import Header
+from ditras_spark.ingest.tables.location_checks import (
+    check_metres,
+    check_numbers,
+    check_size,
+    check_values,
+    lack_position,
+    with_blank_second_weights_filled,
+)
+from ditras_spark.ingest.tables.location_ids import distinct_columns, id_columns, location_ids
+from ditras_spark.ingest.tables.service_dates import with_service_periods
+from ditras_spark.ingest.tables.shapes import (
+    Shapes,
+    are_polygons,
+    centroids,
+    column_shapes,
+    in_stated_crs,
+    is_geographic,
+    to_degrees,
+)
+
+_PERIOD = ["key", "from_s", "to_s"]
+
+
+@dataclass(frozen=True, eq=False)
+class RawLocations:
+    """A table as its file has it.
+
+    Attributes:
+        untyped: whether its text may stand for integers.
+        provenance: of those of its columns that came from one of our outputs.
+    """
+
+    table: pd.DataFrame
+    source: str
+    shapes: Shapes | None = None
+    untyped: bool = False
+    provenance: Provenance = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Locations:
+    """Checked locations.
+
+    Attributes:
+        table: `location_id`, the coordinates and any weights, sorted by id.
+        keys: the `location_id` that each `key` of the records means from `from_s` until `to_s`,
+            in wall-clock seconds. An id that `table` lacks has no position.
+        columns: the names that its source had.
+        polygons: in the order of `table`, if the locations have an extent.
+        id_columns: where the ids come from; none if the rows were numbered.
+        possible_ids: for numbered rows, unused columns that differ in every row.
+    """
+
+    table: pd.DataFrame
+    keys: pd.DataFrame
+    source: str
+    columns: tuple[str, ...]
+    polygons: Shapes | None = None
+    id_columns: tuple[str, ...] = ()
+    possible_ids: tuple[str, ...] = ()
+
+
+def checked_locations(
+    raw: RawLocations, options: LocationOptions, records: Header | None = None
+) -> Locations:
+    """`records` are the columns of the table that refers to these locations, if one does."""
+    check_size(len(raw.table), raw.source)
+    given = raw.table.reset_index(drop=True).rename(columns=str)
+    given = given.loc[:, ~given.columns.duplicated()]
+    header = Header(list(raw.table.columns.astype(str)), raw.source)
+    shapes = in_stated_crs(raw.shapes or _shapes_in_column(given, header), options.crs)
+    typed = _coordinates(given, header, shapes, options) | _weights(given, header, options)
+    unused = given.drop(columns=[column.name for column in typed.values()], errors="ignore")
+    id_names = id_columns(unused, header, options, records)
+    ids = location_ids(given[id_names], raw.source, raw.untyped)
+    spare = [] if id_names else distinct_columns(unused, unused.columns)
+    if not id_names and not options.id_col:
+        cure = f" If {spare[0]!r} is their id, add --id-col {spare[0]}." if spare else ""
+        log.warning("%s has no id column, so its rows are numbered from 0.%s", raw.source, cure)
+    table = pd.DataFrame({"location_id": ids} | _numbers(typed, raw.source))
+    unplaced = lack_position(table, typed, raw.source)
+    table = with_blank_second_weights_filled(table, typed, raw.source)
+    check_numbers(table[~unplaced], typed, raw.source)
+    if "x" in table and not shapes:
+        table = _from_plane(table, unplaced, typed, options, raw.source)
+    dated = with_service_periods(table, given, header, options)
+    table = dated[~unplaced[dated.index]].drop(columns=_PERIOD)
+    table = table.drop_duplicates().sort_values("location_id", kind="stable")
+    check_values(table, raw.source)
+    polygons = Shapes(shapes.geometries[table.index], shapes.crs) if shapes else None
+    return Locations(
+        with_provenance(table.reset_index(drop=True), _provenance(raw, typed)),
+        dated[["location_id", *_PERIOD]].drop_duplicates(),
+        raw.source,
+        (*header.names,),
+        polygons if polygons and are_polygons(polygons) else None,
+        (*id_names,),
+        (*spare,),
+    )
+
+
+def _provenance(raw: RawLocations, typed: dict[str, pd.Series]) -> Provenance:
+    """What is the user's own is declared public."""
+    given_as = {LIST: LIST} | {name: str(column.name) for name, column in typed.items()}
+    return vouched({name: raw.provenance.get(given, TABLE) for name, given in given_as.items()})
+
+
+def _shapes_in_column(given: pd.DataFrame, header: Header) -> Shapes | None:
+    name = header.find(columns.GEOMETRY)
+    shapes = column_shapes(given[name]) if name else None
+    return shapes if shapes and any(one is not None for one in shapes.geometries) else None
+
+
+def _coordinates(
+    given: pd.DataFrame, header: Header, shapes: Shapes | None, options: LocationOptions
+) -> dict[str, pd.Series]:
+    if shapes is not None:
+        axes, *centres = centroids(shapes)
+        return {axis: pd.Series(c, name="geometry") for axis, c in zip(axes, centres, strict=True)}
+    # These flags also name the records' columns, which need not be the same here.
+    found = header.coordinates([header.matching(name) for name in options.coordinate_columns])
+    if found is None:
+        raise header.missing_coordinates()
+    return {axis: given[name] for axis, name in zip(found[0], found[1:], strict=True)}
+
+
+def _weights(given: pd.DataFrame, header: Header, options: LocationOptions) -> dict[str, pd.Series]:
+    found = {
+        "relevance": header.find(columns.RELEVANCE, options.relevance_col),
+        "home_weight": header.find(columns.HOME_WEIGHT),
+        "second_weight": header.find(columns.SECOND_WEIGHT),
+    }
+    return {weight: given[name] for weight, name in found.items() if name}
+
+
+def _from_plane(
+    table: pd.DataFrame,
+    unplaced: pd.Series,
+    typed: dict[str, pd.Series],
+    options: LocationOptions,
+    source: str,
+) -> pd.DataFrame:
+    """In degrees if a CRS is stated."""
+    if not (options.x_col or options.y_col or is_geographic(options.crs)):
+        x, y = (table.loc[~unplaced, axis].rename(typed[axis].name) for axis in PLANE)
+        check_metres(x, y, source)
+    if options.crs is None:
+        return table
+    lat, lon = to_degrees(table["x"].to_numpy(), table["y"].to_numpy(), options.crs)
+    return table.rename(columns=dict(zip(PLANE, SPHERE, strict=True))).assign(lat=lat, lon=lon)
+
+
+def _numbers(typed: dict[str, pd.Series], source: str) -> dict[str, pd.Series]:
+    """NaN for what is no number."""
+    is_number = pd.api.types.is_numeric_dtype
+    texts = {name: column.astype(str) for name, column in typed.items() if not is_number(column)}
+    for name in texts.keys() & {"lat", "lon"}:  # degrees never reach a thousand
+        texts[name] = texts[name].str.replace(",", ".", regex=False)
+    has_commas = any(not texts[name].equals(typed[name].astype(str)) for name in texts)
+    has_points = any(texts[n].str.contains(".", regex=False).any() for n in {"lat"} & texts.keys())
+    mark = "," if has_commas else "." if has_points else decimal_mark(list(texts.values()))
+    numbers = {}
+    for name, column in typed.items():
+        own_mark = "." if name in ("lat", "lon") else mark
+        plain = with_decimal_points(texts[name], own_mark, source) if name in texts else column
+        is_readable = pd.to_numeric(plain, errors="coerce").notna()
+        exact = plain[is_readable].astype("float64")  # which `to_numeric` is not
+        numbers[name] = exact.reindex(column.index) / columns.units_per_degree(str(column.name))
+    return numbers

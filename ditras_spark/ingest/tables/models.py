@@ -1,0 +1,33 @@
+"""A model from a folder of ours, or from a user's transition table."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+from ditras_spark.base.model import Model
+from ditras_spark.ingest.tables.transition_tables import read_transition_table
+from ditras_spark.storage.models import read_model_folder
+from ditras_spark.storage.paths import needs_spark, running_session, storage_path
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def read_model(path: str | os.PathLike[str], *, spark: SparkSession | None = None) -> Model:
+    """Opens a model's folder or a transition table.
+
+    `spark` defaults to the running session, if any. A path with no scheme is then looked for on
+    that session's default file system first, and on the local disk next.
+
+    Example:
+        >>> ditras.write_model(model, "model")
+        >>> ditras.read_model("model").transitions.equals(model.transitions)
+        True
+    """
+    source = storage_path(spark or running_session(), path)
+    if spark is None and not source.exists() and not needs_spark(os.fspath(path)):
+        source = storage_path(None, path)
+    if source.exists() and not source.is_dir():
+        return read_transition_table(source)
+    return read_model_folder(source)

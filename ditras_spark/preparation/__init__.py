@@ -1,1 +1,0 @@
-"""From raw records to a dataset of stays."""

@@ -1,1 +1,0 @@
-"""Users' files as tables: records in Spark, locations on the driver."""
