@@ -7,7 +7,6 @@ from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.launch import is_submitted
 from ditras_spark.cli.invocation import Invocation
 from ditras_spark.ingest.sources.files import catalog_table
-from ditras_spark.storage.datasets import GROUPED
 from ditras_spark.storage.manifest import MANIFEST, own_manifest
 from ditras_spark.storage.manifest_keys import first_wrong_key
 from ditras_spark.storage.paths import needs_spark, running_session, storage_path
@@ -20,9 +19,7 @@ _SPARK_VARIABLES = (
     "PYSPARK_SUBMIT_ARGS",
     "MASTER",
 )
-# Beyond these the local engine would hold too many users at once, or pass over the data too often.
-_MOST_USERS = 5_000_000
-_MOST_UNGROUPED_STAYS = 64_000_000
+_MOST_USERS = 5_000_000  # the local engine holds some tables that have a row a user
 
 
 def runs_locally(invocation: Invocation) -> bool:
@@ -57,6 +54,4 @@ def _is_large(dataset: str) -> bool:
     manifest = (own_manifest(folder / MANIFEST) if folder.is_dir() else None) or {}
     if first_wrong_key(manifest) or manifest["kind"] != "dataset":  # reading it will say so
         return False
-    counts = manifest.get("counts", {})
-    is_scattered = not manifest.get(GROUPED) and counts.get("stays", 0) > _MOST_UNGROUPED_STAYS
-    return is_scattered or counts.get("users", 0) > _MOST_USERS
+    return manifest.get("counts", {}).get("users", 0) > _MOST_USERS

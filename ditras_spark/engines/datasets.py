@@ -40,7 +40,7 @@ def _local_users(dataset: Dataset) -> EngineUsers:
     ties = tie_table(dataset)
     return EngineUsers(
         LocalEngine(),
-        LocalTable(partitions, stays.schema, len(stays)),
+        LocalTable(partitions, stays.schema),
         dataset.locations,
         dataset.slot_minutes,
         dataset.synthetic,

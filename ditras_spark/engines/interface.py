@@ -34,6 +34,9 @@ class Table(Protocol):
 
     def select(self, *names: str) -> Table: ...
 
+    def without_nulls(self) -> Table:
+        """The rows that have a value in every column."""
+
     def grouped(self, key: str = "user_id") -> Table:
         """With the rows of each value of `key` next to each other, in one partition."""
 
@@ -61,6 +64,9 @@ class Table(Protocol):
         """The keys, and the sum of `value` for each. The result must fit in memory."""
 
     def first(self, rows: int, order: Sequence[str]) -> pa.Table: ...
+
+    def head(self, rows: int) -> pa.Table:
+        """The first rows as they lie. No more is read than they need."""
 
     def collected(self) -> pa.Table:
         """All rows, which must fit in memory."""

@@ -1,13 +1,12 @@
 """The local engine: threads over Parquet files, in this process and with no Java.
 
-A thread holds one partition at a time. Only `numbered` and `spread` hold a whole table, and the
-stages ask that only of tables with a row a user.
+A thread holds one partition at a time. What is kept or sorted goes to disk if it is large. Only
+`numbered` and `spread` hold a whole table, and the stages ask that only of one with a row a user.
 """
 
-import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
 
@@ -16,28 +15,24 @@ import pyarrow as pa
 
 from ditras_spark.base.logs import with_progress
 from ditras_spark.core.threads import results_in_threads, usable_cores
-from ditras_spark.core.users import Batches, id_hashes, whole_users
+from ditras_spark.core.users import Batches, whole_users
 from ditras_spark.engines.interface import LineMaker, Mapper, Table, Value, sort_keys
 from ditras_spark.engines.row_groups import ROWS_PER_BATCH, RowGroups
-from ditras_spark.engines.scratch_file import ScratchFile
-from ditras_spark.engines.text_files import write_text_files
+from ditras_spark.engines.scratch import Scratch, Stored
+from ditras_spark.engines.sorting import grouped_parts, sorted_batches
+from ditras_spark.engines.text_files import FILE_FIELD, with_file_numbers, write_text_files
 from ditras_spark.storage.encoded_files import encoded_files
 from ditras_spark.storage.paths import StoragePath
 
-_ROWS_PER_PASS = 16_000_000
 _MOST_PENDING_SUMS = 1_000_000
-_ROWS_PER_KEPT_PARTITION = 2_000_000
 
 Partition = Callable[[], Batches]
 
 
 @dataclass(frozen=True, eq=False)
 class LocalTable:
-    """`stored_rows` is the size of what the rows are made from, if that is known."""
-
     partitions: Sequence[Partition]
     schema: pa.Schema
-    stored_rows: int = 0
 
     @classmethod
     def of(cls, table: pa.Table, partitions: int = 1) -> "LocalTable":
@@ -49,26 +44,22 @@ class LocalTable:
         def mapped(partition: Partition) -> Batches:
             return mapper(partition())
 
-        return LocalTable(
-            [partial(mapped, one) for one in self.partitions], schema, self.stored_rows
-        )
+        return LocalTable([partial(mapped, one) for one in self.partitions], schema)
 
     def select(self, *names: str) -> "LocalTable":
         schema = pa.schema(map(self.schema.field, names))
         return self.map(lambda batches: (batch.select(names) for batch in batches), schema)
 
+    def without_nulls(self) -> "LocalTable":
+        def complete(batch: pa.RecordBatch) -> pa.RecordBatch:
+            return batch.drop_null() if any(one.null_count for one in batch.columns) else batch
+
+        return self.map(lambda batches: filter(len, map(complete, batches)), self.schema)
+
     def grouped(self, key: str = "user_id") -> "LocalTable":
-        """Each partition reads all rows and keeps its share of the users, so nothing spills."""
-        passes = max(math.ceil(self.stored_rows / _ROWS_PER_PASS), 1)
-
-        def share(number: int) -> Batches:
-            batches = (batch for partition in self.partitions for batch in partition())
-            if passes > 1:
-                batches = (b.filter(id_hashes(b[key]) % passes == number) for b in batches)
-            rows = pa.Table.from_batches(batches, self.schema)
-            return rows.sort_by(key).to_batches(ROWS_PER_BATCH // 256)
-
-        return replace(self, partitions=[partial(share, number) for number in range(passes)])
+        """Sorts at once, and not each time that the rows are used."""
+        parts = grouped_parts([*chain.from_iterable(self._stored())], self.schema, key)
+        return self._of_stored(parts)
 
     def dealt(self, key: str, tasks: int) -> "LocalTable":
         return self.grouped(key)
@@ -84,7 +75,7 @@ class LocalTable:
     def followed_by(self, other: Table) -> "LocalTable":
         assert isinstance(other, LocalTable)
         partitions = [*self.partitions, *other.partitions]
-        return LocalTable(partitions, self.schema, self.stored_rows + other.stored_rows)
+        return LocalTable(partitions, self.schema)
 
     def numbered(
         self, name: str, band: str, order: Sequence[str], first: int
@@ -97,9 +88,7 @@ class LocalTable:
         return LocalTable.of(self.collected(), partitions)
 
     def kept(self) -> AbstractContextManager["LocalTable"]:
-        rows = self._on_disk()
-        partitions = max(usable_cores(), math.ceil(len(rows) / _ROWS_PER_KEPT_PARTITION))
-        return nullcontext(replace(LocalTable.of(rows, partitions), stored_rows=len(rows)))
+        return nullcontext(self._of_stored(self._stored()))
 
     def sums(self, keys: Sequence[str], value: str) -> pa.Table:
         summed = partial(_summed, keys=keys, values=[value])
@@ -107,6 +96,14 @@ class LocalTable:
 
     def first(self, rows: int, order: Sequence[str]) -> pa.Table:
         return self._reduced(lambda some: some.sort_by(sort_keys(order))[:rows], 2 * rows)
+
+    def head(self, rows: int) -> pa.Table:
+        found = self.schema.empty_table()
+        for batch in chain.from_iterable(partition() for partition in self.partitions):
+            found = pa.concat_tables([found, pa.table(batch)])
+            if len(found) >= rows:
+                break
+        return found[:rows]
 
     def write(self, folder: StoragePath) -> int:
         def write_partition(number: int) -> int:
@@ -122,16 +119,27 @@ class LocalTable:
     def write_text(
         self, folder: StoragePath, order: Sequence[str], lines: LineMaker, files: int = 1
     ) -> None:
-        write_text_files(self._on_disk(), folder, order, lines, files)
+        rows = self
+        if files > 1:
+            rows = self.map(partial(with_file_numbers, files=files), self.schema.append(FILE_FIELD))
+            order = [FILE_FIELD.name, *order]
+        stored = [*chain.from_iterable(rows._stored())]
+        with closing(sorted_batches(stored, rows.schema, order)) as batches:
+            write_text_files(batches, folder, lines, are_numbered=files > 1)
 
     def collected(self) -> pa.Table:
         return pa.concat_tables([self.schema.empty_table(), *self._each(self._rows_of)])
 
-    def _on_disk(self) -> pa.Table:
-        """All rows, mapped from a temporary file, so that they need not fit in memory."""
-        with closing(ScratchFile(self.schema)) as scratch:
-            places = self._each(lambda number: [*map(scratch.add, self.partitions[number]())])
-            return scratch.mapped([*chain.from_iterable(places)])
+    def _stored(self) -> list[list[Stored]]:
+        """The batches of each partition."""
+        scratch = Scratch(self.schema)
+        return [*self._each(lambda n: [*map(scratch.add, filter(len, self.partitions[n]()))])]
+
+    def _of_stored(self, parts: Sequence[Sequence[Stored]]) -> "LocalTable":
+        def loaded(part: Sequence[Stored]) -> Batches:
+            return (one.load() for one in part)
+
+        return LocalTable([partial(loaded, part) for part in parts], self.schema)
 
     def _rows_of(self, number: int) -> pa.Table:
         return pa.Table.from_batches(self.partitions[number](), self.schema)
@@ -169,7 +177,7 @@ class LocalEngine:
     def read(self, folder: StoragePath, names: Sequence[str]) -> LocalTable:
         stored = RowGroups.of(folder, names)
         partitions = [partial(stored.batches, index) for index in range(len(stored.groups))]
-        return LocalTable(partitions, stored.schema, stored.rows)
+        return LocalTable(partitions, stored.schema)
 
     def numbers(self, count: int, partitions: int) -> LocalTable:
         def some(begin: int, end: int) -> Batches:

@@ -7,10 +7,12 @@ packed into one binary value a user first, so that the shuffle mostly moves a hu
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.core.arrays import Integers, starts_run
@@ -20,7 +22,7 @@ from ditras_spark.storage.pandas_stays import unknown_location
 
 _PACKED_STAY = np.dtype([("start_slot", "<i8"), ("slots", "<i4"), ("location", "<i4")])
 # Engines cut batches by rows, so this bounds a batch's memory however long the traces are.
-_MOST_STAYS_IN_A_PACK = 256
+_MOST_ROWS_IN_A_PACK = 256
 _LEAST_STAYS_IN_A_BATCH = 100_000
 
 
@@ -47,16 +49,8 @@ class StayReader:
             stays["location"], stays["start_slot"], end_slot = self._columns(pa.table(batch))
             stays["slots"] = end_slot - stays["start_slot"]
             user = batch["user_id"].dictionary_encode().indices.to_numpy()
-            order = np.argsort(user, kind="stable")
-            starts_pack = starts_run(user[order])
-            starts_pack[::_MOST_STAYS_IN_A_PACK] = True
-            firsts = np.flatnonzero(starts_pack)
-            offsets = (np.append(firsts, len(stays)) * _PACKED_STAY.itemsize).astype(np.int32)
-            buffers = [None, pa.py_buffer(offsets), pa.py_buffer(stays.take(order).view(np.uint8))]
-            packs = pa.Array.from_buffers(pa.binary(), len(firsts), buffers)
-            yield pa.record_batch(
-                [batch["user_id"].take(order[firsts]), packs], ["user_id", "stays"]
-            )
+            firsts, packs = in_packs(user, stays)
+            yield pa.record_batch([batch["user_id"].take(firsts), packs], ["user_id", "stays"])
 
     def _columns(self, rows: pa.Table) -> tuple[Integers, Integers, Integers]:
         if any(column.null_count for column in rows.columns):
@@ -87,12 +81,36 @@ class StayReader:
         return int(ids[0]) if (np.diff(ids) == 1).all() else None
 
 
+def in_packs(user: NDArray[Any], rows: NDArray[np.void]) -> tuple[Integers, pa.Array]:
+    """One row of each pack, which tells its user, and the packs: rows of one user, as bytes."""
+    if (user[1:] < user[:-1]).any():
+        order = np.argsort(user, kind="stable")
+        firsts, packs = in_packs(user[order], rows.take(order))
+        return order[firsts], packs
+    starts_pack = starts_run(user)
+    starts_pack[::_MOST_ROWS_IN_A_PACK] = True
+    firsts = np.flatnonzero(starts_pack)
+    offsets = (np.append(firsts, len(rows)) * rows.itemsize).astype(np.int32)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(rows.view(np.uint8))]
+    return firsts, pa.Array.from_buffers(pa.binary(), len(firsts), buffers)
+
+
+def out_of_packs(
+    packs: pa.ChunkedArray, dtype: np.dtype[np.void]
+) -> tuple[NDArray[np.void], Integers]:
+    """The rows, and how many each pack had."""
+    whole = packs.cast(pa.large_binary()).combine_chunks()
+    offsets = np.frombuffer(whole.buffers()[1], np.int64)[whole.offset :][: len(whole) + 1]
+    content = whole.buffers()[2][offsets[0] : offsets[-1]]
+    return np.frombuffer(content, dtype), np.diff(offsets) // dtype.itemsize
+
+
 def unpacked(batches: Batches) -> Iterator[UserBatch]:
     """From packs that lie together by user."""
     for packs in whole_users(batches):
-        stays = np.frombuffer(b"".join(packs["stays"].to_pylist()), _PACKED_STAY)
+        stays, sizes = out_of_packs(packs["stays"], _PACKED_STAY)
         ids, user = numbered_users(packs["user_id"])
-        user = np.repeat(user, pc.binary_length(packs["stays"]).to_numpy() // _PACKED_STAY.itemsize)
+        user = np.repeat(user, sizes)
         stays = stays.take(np.argsort((user << 36) + stays["start_slot"], kind="stable"))
         start_slot = stays["start_slot"].copy()
         location = stays["location"].astype(np.int64)

@@ -1,58 +1,34 @@
-"""`Table.write_text` for the local engine. DuckDB sorts, on disk if memory is short."""
+"""`Table.write_text` for the local engine."""
 
 import os
-import tempfile
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ditras_spark.core.arrays import starts_run
-from ditras_spark.core.threads import usable_cores
 from ditras_spark.core.users import Batches
-from ditras_spark.engines.interface import FILE, LineMaker, sort_keys
-from ditras_spark.engines.scratch_file import room_explained
+from ditras_spark.engines.interface import FILE, LineMaker
 from ditras_spark.engines.spark_hashes import partitions_of
 from ditras_spark.storage.paths import MAKING_FILES, LocalPath, StoragePath
 
-_ROWS_PER_BATCH = 10_000  # few, since a row may be a whole person's plan
-_SORT_MEMORY = "1GB"
-_MOST_SORT_THREADS = 4  # each needs a share of that memory
-_DIRECTIONS = {"ascending": "ASC", "descending": "DESC"}
+FILE_FIELD = pa.field(FILE, pa.int32())
+
+
+def with_file_numbers(batches: Batches, files: int) -> Batches:
+    for batch in batches:
+        numbers = pa.array(partitions_of(batch["user_id"], files), FILE_FIELD.type)
+        yield batch.append_column(FILE_FIELD, numbers)
 
 
 def write_text_files(
-    rows: pa.Table, folder: StoragePath, order: Sequence[str], lines: LineMaker, files: int
+    in_order: Batches, folder: StoragePath, lines: LineMaker, *, are_numbered: bool
 ) -> None:
-    if files > 1:
-        numbers = [partitions_of(ids, files) for ids in rows["user_id"].chunks]
-        rows = rows.append_column(FILE, pa.chunked_array(numbers, pa.int32()))
-        order = [FILE, *order]
     folder.make_folder()
-    with closing(_sorted(rows, order)) as batches:
-        for number, own in _by_file(batches) if files > 1 else [(0, batches)]:
-            _write(lines(number, own), folder / f"part-{number:05}")
-
-
-def _sorted(rows: pa.Table, order: Sequence[str]) -> Generator[pa.RecordBatch, None, None]:
-    import duckdb
-
-    terms = ", ".join(f'"{name}" {_DIRECTIONS[way]}' for name, way in sort_keys(order))
-    with tempfile.TemporaryDirectory(prefix="ditras-") as spill:
-        settings: dict[str, Any] = {
-            "temp_directory": spill,
-            "memory_limit": _SORT_MEMORY,
-            "threads": min(usable_cores(), _MOST_SORT_THREADS),
-            "autoinstall_known_extensions": False,
-        }
-        with duckdb.connect(config=settings) as database, room_explained(duckdb.IOException):
-            database.execute("SET enable_progress_bar = false")
-            for batch in database.from_arrow(rows).order(terms).arrow(_ROWS_PER_BATCH):
-                yield batch.cast(rows.schema)
+    for number, own in _by_file(in_order) if are_numbered else [(0, in_order)]:
+        _write(lines(number, own), folder / f"part-{number:05}")
 
 
 def _by_file(batches: Batches) -> Iterable[tuple[int, Batches]]:

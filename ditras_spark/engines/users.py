@@ -20,7 +20,7 @@ from ditras_spark.engines.packing import StayReader, unpacked
 
 STAY_COLUMNS = ("user_id", "location_id", "start_time", "end_time")
 
-_COUNTS = pa.schema({"name": pa.string(), "cell": pa.int64(), "count": pa.int64()})
+COUNTS = pa.schema({"name": pa.string(), "cell": pa.int64(), "count": pa.int64()})
 _MOST_PENDING_COUNTS = 16
 
 Work = Callable[[UserBatch], Iterable[Mapping[str, Any]]]
@@ -64,7 +64,7 @@ class EngineUsers:
         return self._map_partitions(rows, schema)
 
     def count(self, work: Callable[[UserBatch], Mapping[str, Counts]]) -> Mapping[str, Counts]:
-        return summed(self._map_partitions(lambda batches: count_rows(map(work, batches)), _COUNTS))
+        return summed(self._map_partitions(lambda batches: count_rows(map(work, batches)), COUNTS))
 
     def first(self, work: Work, schema: pa.Schema, rows: int, order: Sequence[str]) -> pd.DataFrame:
         return self.map(work, schema).first(rows, order).to_pandas()
@@ -94,14 +94,14 @@ def count_rows(parts: Iterable[Mapping[str, Counts]]) -> Batches:
             pending[name] = [added(pending[name])]
     for name, some in pending.items():
         total = added(some)
-        yield pa.record_batch([pa.repeat(name, len(total.cells)), *total], schema=_COUNTS)
+        yield pa.record_batch([pa.repeat(name, len(total.cells)), *total], schema=COUNTS)
 
 
 def count_batches(
     table: Table, work: Callable[[pa.RecordBatch], Mapping[str, Counts]]
 ) -> Mapping[str, Counts]:
     """`EngineUsers.count` for any table."""
-    return summed(table.map(lambda batches: count_rows(map(work, batches)), _COUNTS))
+    return summed(table.map(lambda batches: count_rows(map(work, batches)), COUNTS))
 
 
 def summed(rows: Table) -> Mapping[str, Counts]:

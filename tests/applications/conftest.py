@@ -6,7 +6,7 @@ _SMALL_SIZES = {
     "engines.local.ROWS_PER_BATCH": 512,
     "engines.operations._LEAST_ROWS_OF_GROUPS": 100,
     "engines.packing._LEAST_STAYS_IN_A_BATCH": 40,
-    "engines.text_files._ROWS_PER_BATCH": 17,
+    "engines.sorting._BYTES_PER_BATCH": 700,
 }
 
 

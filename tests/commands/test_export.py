@@ -1,14 +1,10 @@
-import errno
 import io
+from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from tests.applications.examples import local_dataset, stored
-
-
-class _FullDisk(io.BytesIO):
-    def write(self, content):
-        raise OSError(errno.ENOSPC, "No space left on device")
 
 
 def test_a_seeded_sample_of_whole_users(locally, tmp_path):
@@ -23,9 +19,11 @@ def test_a_seeded_sample_of_whole_users(locally, tmp_path):
     assert samples[0] == samples[1] != samples[2]
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 def test_a_full_temporary_folder_is_named_with_its_cure(locally, tmp_path, monkeypatch):
     stored(local_dataset(["AB"]), tmp_path / "real")
-    monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: _FullDisk())
+    monkeypatch.setattr("ditras_spark.engines.scratch.MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: io.FileIO("/dev/full", "w"))
     flags = ["--dataset", tmp_path / "real", "--format=ditras", "--out", tmp_path / "out"]
     assert "set TMPDIR" in locally("export", *flags, code=1).err
     assert not (tmp_path / "out").exists()
