@@ -1,9 +1,12 @@
 """The entry point of `ditras` and of every job."""
 
+import atexit
+import gc
 import logging
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.logs import log, log_to_stderr, without_secrets
@@ -15,13 +18,27 @@ from ditras_spark.commands.catalogue import SUMMARIES
 from ditras_spark.config.settings import suggestion
 from ditras_spark.storage.workspace import final_names
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+
 
 def entry_point(arguments: Sequence[str] | None = None) -> None:
     """`main` for schedulers. Some drop what is returned, and some take any exit for a failure."""
-    with owning_the_process():
+    with owning_the_process(), _rare_garbage_collection():
         code = main(arguments)
     if code:
         raise SystemExit(code)
+
+
+@contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """To search the libraries for cycles as they load, and again at exit, slows a short run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
