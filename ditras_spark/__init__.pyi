@@ -32,7 +32,7 @@ from .evaluation.results import Evaluation as Evaluation
 from .experiment.comparison import compare as compare
 from .generation.generator import generate as generate
 from .generation.in_process import generate_in_process as generate_in_process
-from .ingest.pipeline import prepare as prepare
+from .ingest.preparing import prepare as prepare
 from .ingest.tables.locations import read_locations as read_locations
 from .ingest.tables.models import read_model as read_model
 from .learning.learner import learn as learn

@@ -85,10 +85,10 @@ def locally(command_line):
 
 
 @pytest.fixture
-def on_engine(ditras, engine):
-    """`ditras`, on each engine in turn."""
+def on_engine(command_line, engine):
+    """The command line, on each engine in turn."""
     name = "spark" if engine.spark else "local"
-    return lambda *arguments, code=0: ditras(*arguments, "--engine", name, code=code)
+    return lambda *arguments, code=0: command_line(*arguments, "--engine", name, code=code)
 
 
 @pytest.fixture(autouse=True)

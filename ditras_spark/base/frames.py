@@ -1,5 +1,6 @@
 """Moving model-sized tables between the driver and Spark."""
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, cast
@@ -8,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.types import StructType
 
 from ditras_spark.base.launch import is_connect
-from ditras_spark.base.schemas import locations_schema
 
 
 def to_spark(spark: SparkSession, table: pd.DataFrame, schema: pa.Schema) -> DataFrame:
@@ -22,18 +23,18 @@ def to_spark(spark: SparkSession, table: pd.DataFrame, schema: pa.Schema) -> Dat
     return spark.createDataFrame(table[schema.names], spark_schema)  # Spark 3.5
 
 
-def locations_to_spark(spark: SparkSession, locations: pd.DataFrame) -> DataFrame:
-    return to_spark(spark, locations, locations_schema(locations))
-
-
 def to_arrow(frame: DataFrame) -> pa.Table:
     """`frame` on the driver, whatever the session's settings."""
     if is_connect(frame.sparkSession):
         return cast(Any, frame)._to_table()[0]
     batches = cast(Any, frame)._collect_as_arrow()  # `toArrow` came with Spark 4
-    return (
-        pa.Table.from_batches(batches) if batches else to_arrow_schema(frame.schema).empty_table()
-    )
+    return pa.Table.from_batches(batches) if batches else arrow_schema(frame.schema).empty_table()
+
+
+def arrow_schema(schema: StructType) -> pa.Schema:
+    """With instants in UTC, which only some versions of Spark must be told."""
+    takes_zone = "timezone" in inspect.signature(to_arrow_schema).parameters
+    return to_arrow_schema(schema, timezone="UTC") if takes_zone else to_arrow_schema(schema)
 
 
 def to_pandas(frame: DataFrame) -> pd.DataFrame:
@@ -48,8 +49,3 @@ def kept(frame: DataFrame) -> Iterator[DataFrame]:
         yield frame
     finally:
         frame.unpersist()
-
-
-def is_frame(value: object) -> bool:
-    """In Spark 3.5, Spark Connect's class is not a kind of `DataFrame`."""
-    return isinstance(value, DataFrame) or type(value).__module__ == "pyspark.sql.connect.dataframe"

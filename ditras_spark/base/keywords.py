@@ -35,15 +35,21 @@ class LocationKeywords(_LocationColumns, total=False):
 
 
 class PrepareKeywords(_LocationColumns, total=False):
-    source: Literal["events", "vehicle", "gps"]
+    source: Literal["events", "vehicle", "gps", "trips"]
     slot: str
     max_gap: str | None
     from_time: Time | None
     to_time: Time | None
-    user_col: str | None
+    user_col: Names | None
     time_col: Names | None
     end_col: Names | None
+    duration_col: str | None
+    duration_unit: Literal["seconds", "minutes", "hours", "milliseconds"] | None
+    day: str | date | None
+    destination_col: Names | None
     point_col: str | None
+    point_order: Literal["lat,lon", "lon,lat"] | None
+    grid: str | None
     callee_col: str | None
     callee_location_col: Names | None
     time_format: str | None

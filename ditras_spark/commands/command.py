@@ -1,16 +1,11 @@
 """What the command line needs to know of a command."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from ditras_spark.config.settings import Settings
 from ditras_spark.engines.interface import Engine
-
-if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
 
 CommandSettings = TypeVar("CommandSettings", bound=Settings)
 
@@ -40,7 +35,7 @@ class Command(Generic[CommandSettings]):
         settings: its fields become the flags and the TOML keys.
         run: does the work and returns the lines of the closing summary.
         examples: command lines for `--help`.
-        needs: without it, the command runs on Spark alone.
+        needs: what the choice of an engine goes by.
         positional: the field that is given without a flag, if any.
         streams: whether rows only pass through the JVM, which can then keep its heap small.
     """
@@ -48,18 +43,6 @@ class Command(Generic[CommandSettings]):
     settings: type[CommandSettings]
     run: Callable[[Engine, CommandSettings], list[str]]
     examples: tuple[str, ...]
-    needs: Callable[[CommandSettings], Needs] = lambda _: Needs(spark_for="the command needs Spark")
+    needs: Callable[[CommandSettings], Needs]
     positional: str | None = None
     streams: bool = False
-
-
-def on_spark(
-    run: Callable[[SparkSession, CommandSettings], list[str]],
-) -> Callable[[Engine, CommandSettings], list[str]]:
-    """For a command that has no `needs`."""
-
-    def with_session(engine: Engine, settings: CommandSettings) -> list[str]:
-        assert engine.spark is not None
-        return run(engine.spark, settings)
-
-    return with_session

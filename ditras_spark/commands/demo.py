@@ -1,17 +1,15 @@
 """`ditras demo`: the whole pipeline on a town that does not exist."""
 
 from pydantic import Field
-from pyspark.sql import SparkSession
 
 from ditras_spark.base.logs import stage
 from ditras_spark.commands import learn
-from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.commands.command import Command, Needs
 from ditras_spark.commands.run import run_stages
 from ditras_spark.config.settings import OutputSettings, PathText
 from ditras_spark.demo.town import synthetic_town
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
-from ditras_spark.engines.spark import SparkEngine
 from ditras_spark.evaluation.evaluator import evaluate_users
 from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.like import agents_like
@@ -26,8 +24,8 @@ class DemoSettings(OutputSettings):
     out: PathText = Field("ditras-demo", description="folder to write")
 
 
-def run(spark: SparkSession, settings: DemoSettings) -> list[str]:
-    with publish_command(spark, settings, "run", inputs=[]) as output:
+def run(engine: Engine, settings: DemoSettings) -> list[str]:
+    with publish_command(engine.spark, settings, "run", inputs=[]) as output:
         folder = output.folder / "input"
         events, locations = folder / "synthetic_calls.csv", folder / "synthetic_towers.csv"
         with stage("Making the synthetic town"):
@@ -35,10 +33,11 @@ def run(spark: SparkSession, settings: DemoSettings) -> list[str]:
             events.write_bytes(calls.to_csv(index=False).encode())
             locations.write_bytes(towers.to_csv(index=False).encode())
         inputs = {"events": str(events), "locations": str(locations)}
-        lines = run_stages(spark, inputs | {"learn": {"routines": True}}, output.folder)
-        lines += ["", *_beside_the_papers_model(SparkEngine(spark), output.folder)]
+        lines = run_stages(engine, inputs | {"learn": {"routines": True}}, output.folder)
+        lines += ["", *_beside_the_papers_model(engine, output.folder)]
     made = f"Made {len(calls):,} synthetic call records of an invented town, in place of real ones."
-    return [made, f"Input: {folder}", "", *lines]
+    where = ["It ran in this process, with no Java. Add --engine spark to run it on Spark."]
+    return [made, *where * (engine.spark is None), f"Input: {folder}", "", *lines]
 
 
 def _beside_the_papers_model(engine: Engine, run: StoragePath) -> list[str]:
@@ -59,5 +58,8 @@ def _beside_the_papers_model(engine: Engine, run: StoragePath) -> list[str]:
 
 
 COMMAND = Command(
-    DemoSettings, on_spark(run), examples=("ditras demo", "ditras demo --out town --overwrite")
+    DemoSettings,
+    run,
+    examples=("ditras demo", "ditras demo --engine spark --out town --overwrite"),
+    needs=lambda settings: Needs([settings.out]),
 )

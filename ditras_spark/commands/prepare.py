@@ -1,46 +1,51 @@
 """`ditras prepare`: files of records in, a dataset out."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from typing import Any
 
-from pydantic import Field
-from pyspark import StorageLevel
-from pyspark.sql import DataFrame, SparkSession
+from pydantic import Field, model_validator
 
 from ditras_spark.base.logs import stage, without_secrets
-from ditras_spark.base.session import with_properties
-from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.settings import OutputSettings, PathText, Settings
+from ditras_spark.engines.interface import Engine
 from ditras_spark.ingest import reasons
 from ditras_spark.ingest.file_options import FileOptions
 from ditras_spark.ingest.options import PrepareOptions
-from ditras_spark.ingest.pipeline import Keep, Prepared, prepare_records
-from ditras_spark.ingest.sniff.time_roles import holds_stays
+from ditras_spark.ingest.pipeline import Plan, Prepared, make_plan, prepare_records
+from ditras_spark.ingest.preview import preview_lines
+from ditras_spark.ingest.sniff.time_roles import may_begin_before_the_window
 from ditras_spark.ingest.sources.failures import read_failures_explained
 from ditras_spark.ingest.sources.files import catalog_table, paths_among
 from ditras_spark.ingest.sources.partitions import Days
 from ditras_spark.ingest.sources.record_table import RecordTable
 from ditras_spark.ingest.sources.records import SCAN_PROPERTIES, read_records
-from ditras_spark.ingest.tables.location_tables import RawLocations
 from ditras_spark.ingest.tables.locations import read_raw_locations
 from ditras_spark.ingest.window import partition_days
 from ditras_spark.storage.datasets import store_all_but_stays
 from ditras_spark.storage.publishing import Output, publish_command
-from ditras_spark.storage.tables import read_table
 
 BAD_ROWS = "bad_rows.jsonl"
-_LARGE_FROM_ROWS = 2_000_000
+_PREVIEWED_FILES = 20
 
 
 class _Inputs(Settings):
     events: PathText = Field(description="records: a file, a folder, a glob or table:NAME")
     locations: PathText | None = Field(None, description="towers, centroids or polygons")
+    preview: bool = Field(
+        False, description="show how the first rows are understood; writes nothing, needs no --out"
+    )
 
 
 class PrepareSettings(FileOptions, PrepareOptions, OutputSettings, _Inputs):
+    @model_validator(mode="before")
+    @classmethod
+    def _preview_needs_no_folder(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return {"out": "-", **values} if values.get("preview") else values
+
     @classmethod
     def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
         found = super().conflicts(values)
@@ -51,66 +56,63 @@ class PrepareSettings(FileOptions, PrepareOptions, OutputSettings, _Inputs):
         return found
 
 
-def run(spark: SparkSession, settings: PrepareSettings) -> list[str]:
-    paths = paths_among(settings.events, settings.locations)
-    with (
-        publish_command(spark, settings, "dataset", paths) as output,
-        with_properties(spark, {} if catalog_table(settings.events) else SCAN_PROPERTIES),
-        _kept_on_disk() as keep,
-    ):
-        with stage("Opening the input"):
-            locations, records = _locations(spark, settings), _records(spark, settings)
-        prepared = prepare_records(records, locations, settings, keep)
-        with stage("Assigning slots"), read_failures_explained(records.source):
-            _store(prepared, records, output)
+def run(engine: Engine, settings: PrepareSettings) -> list[str]:
+    with _scan_properties(engine, settings):
+        if settings.preview:
+            return [*preview_lines(_plan(engine, settings)), "", "A preview: nothing was written."]
+        paths = paths_among(settings.events, settings.locations)
+        with (
+            publish_command(engine.spark, settings, "dataset", paths) as output,
+            ExitStack() as kept,
+        ):
+            plan = _plan(engine, settings)
+            prepared = prepare_records(plan, lambda table: kept.enter_context(table.kept()))
+            with stage("Assigning slots"), read_failures_explained(settings.events):
+                _store(prepared, plan.records, output)
     return _summary(output)
 
 
-def _locations(spark: SparkSession, settings: PrepareSettings) -> RawLocations | None:
-    if settings.locations is None:
-        return None
-    return read_raw_locations(spark, settings.locations, settings)
+def _scan_properties(engine: Engine, settings: PrepareSettings) -> AbstractContextManager[None]:
+    if engine.spark is None or catalog_table(settings.events):
+        return nullcontext()
+    from ditras_spark.base.session import with_properties
+
+    # By default Spark looks up each file in a task of its own.
+    listing = {"spark.sql.sources.parallelPartitionDiscovery.parallelism": str(2 * engine.cores)}
+    return with_properties(engine.spark, SCAN_PROPERTIES | listing)
 
 
-def _records(spark: SparkSession, settings: PrepareSettings) -> RecordTable:
+def _plan(engine: Engine, settings: PrepareSettings) -> Plan:
+    with stage("Opening the input"):
+        locations = None
+        if settings.locations is not None:
+            locations = read_raw_locations(engine.spark, settings.locations, settings)
+        records = _records(engine, settings)
+        return make_plan(
+            records.of_first_rows() if settings.preview else records, locations, settings
+        )
+
+
+def _records(engine: Engine, settings: PrepareSettings) -> RecordTable:
     days = partition_days(settings)
-    records = read_records(spark, settings.events, settings, days)
-    # Stays may have begun at any time before the window.
-    if settings.from_time and holds_stays(records, settings):
-        return read_records(spark, settings.events, settings, replace(days, first=Days().first))
+    most_files = _PREVIEWED_FILES if settings.preview else None
+    records = read_records(engine, settings.events, settings, days, most_files)
+    if settings.from_time and may_begin_before_the_window(records, settings):
+        days = replace(days, first=Days().first)
+        return read_records(engine, settings.events, settings, days, most_files)
     return records
 
 
-@contextmanager
-def _kept_on_disk() -> Iterator[Keep]:
-    """Keeps tables on the executors' disks for the block. A lost part is computed again."""
-    with ExitStack() as cleanup:
-
-        def keep(frame: DataFrame) -> DataFrame:
-            cleanup.callback(frame.unpersist)
-            return frame.persist(StorageLevel.DISK_ONLY)
-
-        yield keep
-
-
 def _store(prepared: Prepared, records: RecordTable, output: Output) -> None:
-    if bad_rows := prepared.diagnosis.bad_rows(list(prepared.account.bad)):
+    if bad_rows := prepared.diagnosis.sample():
         lines = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in bad_rows)
         (output.folder / BAD_ROWS).write_bytes(without_secrets(lines).encode())
-    spark = records.frame.sparkSession
-    dataset, stays, properties = prepared.assembled
-    unset = {key: value for key, value in properties.items() if not spark.conf.get(key, None)}
-    with with_properties(spark, unset if prepared.account.used >= _LARGE_FROM_ROWS else {}):
-        written = stays.write(output.folder / "stays")
-    store_all_but_stays(dataset, output, written, is_grouped=True)
-    counts = output.manifest["counts"]
-    if "users" not in counts:
-        stored = read_table(spark, output.folder / "stays")
-        counts["users"] = stored.select("user_id").distinct().count()
+    written = prepared.stays.write(output.folder / "stays")
+    store_all_but_stays(prepared, output, written, is_grouped=True)
     if records.snapshot:
         output.manifest["snapshot"] = dict(records.snapshot)
     if records.files is not None:
-        counts["input_files"] = records.files
+        output.manifest["counts"]["input_files"] = records.files
 
 
 def _summary(output: Output) -> list[str]:
@@ -144,9 +146,11 @@ def _summary(output: Output) -> list[str]:
 
 COMMAND = Command(
     PrepareSettings,
-    on_spark(run),
+    run,
     examples=(
         "ditras prepare --events calls.csv --locations towers.csv --out real",
+        "ditras prepare --events calls.csv --locations towers.csv --preview",
+        "ditras prepare --source trips --events trips.csv --locations zones.csv --out real",
         "ditras prepare --events lake --from 2024-03-01 --to 2024-03-08 --locations towers.csv "
         "--out week",
         "ditras prepare --source gps --events 'fixes/*.parquet' --tiles h3:8 "
@@ -154,4 +158,5 @@ COMMAND = Command(
         "ditras prepare --config conf/vehicle.toml --events cars.csv --locations cells.gpkg "
         "--out real",
     ),
+    needs=lambda s: Needs([s.events, s.locations or s.out, s.out]),
 )

@@ -6,16 +6,15 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
-from pyspark.sql import SparkSession
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
 from ditras_spark.base.units import MINUTES_PER_DAY, parse_minutes
 from ditras_spark.commands.catalogue import load_command
-from ditras_spark.commands.command import Command, on_spark
+from ditras_spark.commands.command import Command, Needs
 from ditras_spark.config.placeholders import filled, first_placeholder, placeholders
 from ditras_spark.config.settings import OutputSettings, PathText, PositiveDuration
-from ditras_spark.engines.spark import SparkEngine
+from ditras_spark.engines.interface import Engine
 from ditras_spark.ingest.sources.files import paths_among
 from ditras_spark.storage.manifest import read_manifest
 from ditras_spark.storage.paths import StoragePath, storage_path
@@ -23,7 +22,7 @@ from ditras_spark.storage.publishing import publish
 from ditras_spark.storage.swapping import sweep
 
 _FOLDERS = {"prepare": "dataset", "learn": "model", "generate": "synthetic", "evaluate": "report"}
-_SET_BY_RUN = ("out", "overwrite", "dataset", "model", "real", "synthetic")
+_SET_BY_RUN = ("out", "overwrite", "dataset", "model", "real", "synthetic", "preview")
 _POPULATION = {"agents", "start", "duration"}
 _ANY_DAY = datetime.date(2000, 1, 1)
 
@@ -122,34 +121,48 @@ def _stage_tables(values: Mapping[str, Any], folder: str) -> Tables:
     return tables
 
 
-def run_stages(spark: SparkSession, values: Mapping[str, Any], folder: StoragePath) -> list[str]:
+def run_stages(engine: Engine, values: Mapping[str, Any], folder: StoragePath) -> list[str]:
     lines = []
     for name, table in _stage_tables(values, str(folder)).items():
         command = load_command(name)
-        lines += [*command.run(SparkEngine(spark), command.settings.checked(table)), ""]
+        lines += [*command.run(engine, command.settings.checked(table)), ""]
     return lines[:-1]
 
 
-def run(spark: SparkSession, settings: RunSettings) -> list[str]:
+def run(engine: Engine, settings: RunSettings) -> list[str]:
     values = _with_date(settings.as_json())
     tables = _stage_tables(values, "").values()
     given = [table.get(key) for table in tables for key in ("events", "locations", "ties")]
     inputs = paths_among(*given, values["generate"].get("like"))
-    _sweep_other_dates(spark, settings.out)
+    _sweep_other_dates(engine, settings.out)
     epsilon = settings.learn.get("epsilon")
     if epsilon is not None:
         _warn_of_spending(settings, float(epsilon))
     with publish(
-        spark, values["out"], "run", overwrite=settings.overwrite, inputs=inputs
+        engine.spark, values["out"], "run", overwrite=settings.overwrite, inputs=inputs
     ) as output:
         output.manifest["settings"] = values
-        lines = run_stages(spark, values, output.folder)
+        lines = run_stages(engine, values, output.folder)
         _check_shareable(output.folder, values)
         if settings.max_divergence is not None:
             _check_fidelity(output.folder / _folders(values)["evaluate"], settings.max_divergence)
     if epsilon is not None:
         lines += ["", f"Only {output.target / 'shareable'} has the guarantee. Share nothing else."]
     return lines
+
+
+def _needs(settings: RunSettings) -> Needs:
+    """All that its stages need."""
+    values = _with_date(settings.as_json())
+    needs = []
+    for name, table in _stage_tables(values, values["out"]).items():
+        command = load_command(name)
+        needs.append(command.needs(command.settings.checked(table)))
+    return Needs(
+        paths=[path for one in needs for path in one.paths],
+        spark_for=next((one.spark_for for one in needs if one.spark_for), ""),
+        prefers_spark=any(one.prefers_spark for one in needs),
+    )
 
 
 def _warn_of_spending(settings: RunSettings, epsilon: float) -> None:
@@ -168,13 +181,13 @@ def _warn_of_spending(settings: RunSettings, epsilon: float) -> None:
         )
 
 
-def _sweep_other_dates(spark: SparkSession, out: str) -> None:
+def _sweep_other_dates(engine: Engine, out: str) -> None:
     """Publishing looks beside the target, but `lake/{date}/agents` has a folder a date."""
     pattern = filled(out, dict.fromkeys(placeholders(_ANY_DAY, 1), "*"))
     folders = re.sub(r"\*+", "*", pattern).rstrip("/").rpartition("/")[0]
     if pattern != out and "*" in folders:
         cut = folders.rfind("/", 0, folders.index("*")) + 1
-        sweep(storage_path(spark, folders[:cut] or "."), folders[cut:])
+        sweep(storage_path(engine.spark, folders[:cut] or "."), folders[cut:])
 
 
 def _check_shareable(run_folder: StoragePath, values: Mapping[str, Any]) -> None:
@@ -200,9 +213,10 @@ def _check_fidelity(report: StoragePath, limit: float) -> None:
 
 COMMAND = Command(
     RunSettings,
-    on_spark(run),
+    run,
     examples=(
         "ditras run --config conf/cdr.toml --events calls.csv --locations towers.csv --out results",
         "ditras run --config conf/daily.toml --date 2025-03-03",
     ),
+    needs=_needs,
 )

@@ -1,6 +1,5 @@
 """A dataset as a model or a measure sees it: batches of whole users, on whichever engine."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -12,7 +11,6 @@ import pyarrow.compute as pc
 import xxhash
 
 from ditras_spark.base.clock import Clock
-from ditras_spark.base.errors import DataError
 from ditras_spark.core.arrays import Integers, Marks
 from ditras_spark.core.counts import Counts
 from ditras_spark.core.stays import StayArrays
@@ -86,7 +84,6 @@ def id_bytes(ids: pa.Array) -> Iterator[bytes]:
 def whole_users(
     batches: Iterable[pa.RecordBatch],
     least_rows: int = 1,
-    most_rows_a_user: float = math.inf,
     *,
     key: str = "user_id",
 ) -> Iterator[pa.Table]:
@@ -95,17 +92,11 @@ def whole_users(
     With another `key`, its values take the place of users.
     """
     held: list[pa.RecordBatch] = []
-    held_rows = rows_of_last = 0
+    held_rows = 0
     for batch in filter(len, batches):
         users = batch[key]
         last_from = pc.index(users, users[-1]).as_py()
         is_new = last_from != 0 or (held and held[-1][key][-1] != users[0])
-        rows_of_last = len(batch) - last_from + (0 if is_new else rows_of_last)
-        if rows_of_last > most_rows_a_user:
-            raise DataError(
-                f"User {users[-1].as_py()!r} has more than the limit of {most_rows_a_user:,} "
-                "rows. Check --user-col, or narrow --from and --to."
-            )
         if is_new and last_from >= 0 and held_rows + last_from >= least_rows:
             yield pa.Table.from_batches([*held, batch[:last_from]])
             held, held_rows, batch = [], 0, batch[last_from:]

@@ -10,10 +10,10 @@ from itertools import chain, groupby
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from ditras_spark.base.dataset import Dataset
-from ditras_spark.base.frames import kept, to_arrow, to_pandas, to_spark
+from ditras_spark.base.frames import arrow_schema, kept, to_arrow, to_pandas, to_spark
 from ditras_spark.base.launch import is_connect
 from ditras_spark.base.sharing import share
 from ditras_spark.core.users import Batches
@@ -43,9 +43,7 @@ class SparkTable:
     @property
     def schema(self) -> pa.Schema:
         return (
-            to_arrow_schema(self.source.schema)
-            if self.mapped_schema is None
-            else self.mapped_schema
+            arrow_schema(self.source.schema) if self.mapped_schema is None else self.mapped_schema
         )
 
     @cached_property
@@ -62,6 +60,9 @@ class SparkTable:
 
     def select(self, *names: str) -> "SparkTable":
         return SparkTable(self.frame.select(*names))
+
+    def without_nulls(self) -> "SparkTable":
+        return SparkTable(self.frame.dropna())
 
     def grouped(self, key: str = "user_id") -> "SparkTable":
         return SparkTable(self.frame.repartition(key).sortWithinPartitions(key))
@@ -103,6 +104,10 @@ class SparkTable:
 
     def first(self, rows: int, order: Sequence[str]) -> pa.Table:
         return to_arrow(self.frame.orderBy(*_sorting(order)).limit(rows)).sort_by(sort_keys(order))
+
+    def head(self, rows: int) -> pa.Table:
+        # One task goes through the partitions in turn; else Spark would start on them all.
+        return to_arrow(self.frame.coalesce(1).limit(rows)).cast(self.schema)
 
     def collected(self) -> pa.Table:
         return to_arrow(self.frame)

@@ -72,10 +72,10 @@ def stay_times(dataset: Dataset[Frame]) -> Frame:
         stays = stays_by_user(dataset).to_pandas()
         seconds = (stays["end_time"] - stays["start_time"]).dt.total_seconds()
         return stays[kept].assign(hours=seconds / 3600)
-    from ditras_spark.base.slot_columns import wall_seconds
+    from pyspark.sql.functions import unix_timestamp  # for times with no zone it applies none
 
     frame: Any = dataset.stays
-    seconds = wall_seconds(frame["end_time"]) - wall_seconds(frame["start_time"])
+    seconds = unix_timestamp(frame["end_time"]) - unix_timestamp(frame["start_time"])
     return frame.select(*kept, (seconds / 3600).alias("hours"))
 
 

@@ -17,7 +17,6 @@ from ditras_spark.base.provenance import (
     provenance_of,
     with_provenance,
 )
-from ditras_spark.base.tables import as_pandas, is_spark_frame
 
 if TYPE_CHECKING:
     from ditras_spark.base.tables import LocalFrame
@@ -48,8 +47,7 @@ def _checked(given: LocalFrame, model: Model) -> pd.DataFrame:
     # Executors import this package, and have no need of the readers.
     from ditras_spark.ingest.tables.locations import clean_locations
 
-    table = given if is_spark_frame(given) else as_pandas(given, "locations")
-    locations = clean_locations(table, "the locations")
+    locations = clean_locations(given, "the locations")
     for weight, places in _WEIGHED_PLACES.items():
         if weight not in locations and weight in getattr(model.locations, "columns", ()):
             log.warning(

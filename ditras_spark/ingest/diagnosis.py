@@ -1,34 +1,31 @@
-"""Samples of bad rows, and the error that explains why records cannot be used."""
+"""The error that explains why records cannot be used."""
 
-import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
+import numpy as np
 
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.geometry import Axes
-from ditras_spark.base.slot_columns import wall_time
 from ditras_spark.ingest import reasons
 from ditras_spark.ingest.accounting import Account
+from ditras_spark.ingest.examples import ROWS_PER_REASON, BadRow, bad_rows
 from ditras_spark.ingest.locate.tessellations import Tessellation
 from ditras_spark.ingest.options import DEFAULT_MAX_DISTANCE
 from ditras_spark.ingest.parse.ids import lost_digits
-from ditras_spark.ingest.parse.positions import are_possible
+from ditras_spark.ingest.parse.positions import PlaceColumns, are_possible
+from ditras_spark.ingest.tally import Step
 
-SAMPLE_ROWS_PER_REASON = 20
-
-_SWAP_TRIAL_ROWS = 1000
 _CURES = {
     reasons.MALFORMED: "Put quotes around values that hold the separator, or check --columns.",
     reasons.UNDECODABLE: "Name the file's code page with --encoding, such as cp1252.",
-    reasons.NO_TIME: "Check --time-col, or state --time-format; docs/input-files.md has the forms.",
+    reasons.NO_TIME: "Check --time-col, or state --time-format, or for a zone's abbreviation "
+    "--input-timezone; docs/input-files.md has the forms.",
     reasons.NO_OFFSET: "Check --offset-col and --offset-unit, or add --timezone for such rows.",
     reasons.NO_USER: "Check --user-col, and that all the files have the same columns.",
     reasons.NO_LOCATION: "Check --location-col.",
     reasons.BAD_COORDINATES: "Check --lat-col and --lon-col; metres need --x-col, --y-col, --crs.",
-    reasons.BACKWARDS: "Check --time-col and --end-col.",
+    reasons.BACKWARDS: "Check --time-col and --end-col, or for trips add --source trips.",
     reasons.UNKNOWN_LOCATION: "Add the ids to the locations, or check --location-col and --id-col.",
     reasons.OUTSIDE_TERRITORY: "Check that --locations covers the records.",
     reasons.TOO_FAR: f"The limit is {DEFAULT_MAX_DISTANCE}; set your own with --max-distance.",
@@ -47,43 +44,29 @@ _CURES = {
 }
 
 
-def with_example(records: DataFrame) -> DataFrame:
-    """Replaces `typed` by `example`: JSON for the rows that may be shown, null for the rest."""
-    shown = F.col("reason").isin(*reasons.BAD, reasons.NO_ZONE, reasons.LOST_DIGITS)
-    typed = F.to_json(F.col("typed"), {"ignoreNullFields": "false"})
-    return records.withColumn("example", F.when(shown, typed)).drop("typed")
-
-
-def stop_example(axes: Axes | None) -> Column:
-    place = zip(("first", "second"), axes, strict=True) if axes else [("location", "location")]
-    fields = [
-        F.col("user_id").alias("user"),
-        wall_time(F.col("wall_s")).cast("string").alias("local time"),
-        *(F.col(name).alias(label) for name, label in place),
-    ]
-    return F.struct(*fields)
-
-
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """Looks into `frames`, which have a `reason` and an `example`, only when asked."""
+    """Looks at the examples of the `steps` only when asked."""
 
     source: str
-    frames: list[DataFrame]
+    steps: Sequence[Step]
     territory: Tessellation
-    axes: Axes | None
+    place: PlaceColumns
 
-    def bad_rows(self, wanted: list[str]) -> list[dict[str, Any]]:
-        """The same few rows for each reason, whatever the order of the input."""
-        in_order = Window.partitionBy("reason").orderBy("example")
-        rows = []
-        for frame in self.frames if wanted else []:
-            bad = frame.where(F.col("reason").isin(wanted)).select("reason", "example")
-            numbered = bad.withColumn("number", F.row_number().over(in_order))
-            rows += numbered.where(F.col("number") <= SAMPLE_ROWS_PER_REASON).collect()
-        return [{"reason": row.reason, "row": json.loads(row.example)} for row in sorted(rows)]
+    @property
+    def account(self) -> Account:
+        return Account.of([step.counts for step in self.steps])
 
-    def check(self, account: Account, max_bad_share: float) -> None:
+    def sample(self) -> list[dict[str, Any]]:
+        """Of the bad rows."""
+        return [
+            {"reason": reason, "row": row.shown}
+            for reason in sorted(self.account.bad)
+            for row in self._bad_rows(reason)
+        ]
+
+    def check(self, max_bad_share: float) -> None:
+        account = self.account
         if account.read == 0:
             raise DataError(f"{self.source} is empty: it holds no records.")
         if reasons.NO_ZONE in account.dropped:
@@ -110,35 +93,45 @@ class Diagnosis:
         for reason, rows in dropped.items():
             example = f", such as {self._example(reason)}" if reason in reasons.BAD else ""
             lines.append(f"{reason}: {rows:,}{example}. {_CURES.get(reason, '')}".strip())
-        if (
-            dropped.keys() & {reasons.BAD_COORDINATES, self.territory.miss}
-            and self._looks_swapped()
-        ):
-            lines.append(
-                "Latitude and longitude look swapped: the other way round, these rows fit. "
-                "Exchange them with --lat-col and --lon-col, or in the file that has them wrong."
-            )
-        return DataError("\n  ".join(lines))
+        hints = filter(None, (self._swap_hint(dropped), self._spelling_hint(dropped)))
+        return DataError("\n  ".join([*lines, *hints]))
+
+    def _bad_rows(self, reason: str) -> list[BadRow]:
+        return [row for step in self.steps for row in bad_rows(step.examples, reason)][
+            :ROWS_PER_REASON
+        ]
 
     def _example(self, reason: str) -> str:
-        row = self.bad_rows([reason])[0]["row"]
+        row = self._bad_rows(reason)[0].shown
         file = row.pop("file", None)
         values = ", ".join(f"{n}={'' if value is None else value!r}" for n, value in row.items())
         return f"{values} in {file.rpartition('/')[2]}" if file else values
 
-    def _looks_swapped(self) -> bool:
-        if self.axes is None:
-            return False
-        lost = F.col("reason").isin(reasons.BAD_COORDINATES, self.territory.miss)
-        first, second = F.col("second"), F.col("first")
-        reason = F.when(~are_possible(first, second, self.axes), reasons.BAD_COORDINATES)
-        for frame in self.frames:
-            swapped = (
-                frame.where(lost)
-                .limit(_SWAP_TRIAL_ROWS)
-                .select(first.alias("first"), second.alias("second"), reason.alias("reason"))
-            )
-            fates = [row.reason for row in self.territory.locate(swapped).collect()]
-            if fates.count(None) > len(fates) / 2:
-                return True
-        return False
+    def _swap_hint(self, dropped: dict[str, int]) -> str:
+        lost = dropped.keys() & {reasons.BAD_COORDINATES, self.territory.miss} & set(reasons.BAD)
+        if self.place.axes is None or not lost:
+            return ""
+        rows = self._bad_rows(max(lost, key=dropped.__getitem__))
+        second, first = np.array([row.where for row in rows], float).T
+        places = self.territory.places_at(
+            first, second, are_possible(first, second, self.place.axes)
+        )
+        if (places >= 0).sum() <= len(places) / 2:
+            return ""
+        cure = "Exchange them with --lat-col and --lon-col, or in the file that has them wrong."
+        if len(self.place.names) == 1:
+            cure = f"Add --point-order {'lon,lat' if self.place.is_lat_first else 'lat,lon'}."
+        return f"Latitude and longitude look swapped: the other way round, these rows fit. {cure}"
+
+    def _spelling_hint(self, dropped: dict[str, int]) -> str:
+        if reasons.UNKNOWN_LOCATION not in dropped:
+            return ""
+        for row in self._bad_rows(reasons.UNKNOWN_LOCATION):
+            (typed,) = row.where
+            listed = self.territory.similar_id(str(typed))
+            if listed not in (None, str(typed)):
+                return (
+                    f"The records have {typed!r} where the locations have {listed!r}. Leading "
+                    "zeros, case and spaces count, so write the ids alike in both files."
+                )
+        return ""

@@ -1,13 +1,15 @@
 """The options of `prepare`."""
 
+import math
 from collections.abc import Mapping
+from datetime import date
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ditras_spark.base.clock import Clock
-from ditras_spark.base.units import parse_metres, parse_minutes
+from ditras_spark.base.clock import EPOCH, Clock
+from ditras_spark.base.units import DAY_S, parse_metres, parse_minutes
 from ditras_spark.config.settings import (
     Distance,
     Duration,
@@ -24,15 +26,20 @@ NO_GAP_LIMIT = "none"
 DEFAULT_MAX_DISTANCE = "10km"
 LEAST_SQUARE_M = 10
 
+_NO_GAP_LIMIT_S = 2**62
 _NEEDS = {
     "callee_col": "callee_location_col",
     "callee_location_col": "callee_col",
     "accuracy_col": "max_accuracy",
+    "duration_unit": "duration_col",
 }
 # A vehicle that logs nothing all day is parked, not unobserved.
 _ONLY_FOR = {
     "ping_pong": ["events"],
     "callee_col": ["events"],
+    "duration_col": ["events", "trips"],
+    "destination_col": ["trips"],
+    "max_accuracy": ["events", "vehicle", "gps"],
     "min_records_per_day": ["events", "gps"],
 }
 
@@ -72,10 +79,10 @@ Zone = Annotated[str, AfterValidator(_zone)]
 
 
 class PrepareOptions(LocationOptions):
-    source: Literal["events", "vehicle", "gps"] = Field(
+    source: Literal["events", "vehicle", "gps", "trips"] = Field(
         "events",
         description="events: calls, check-ins or ready-made stays; vehicle: logs only while "
-        "driving; gps: logs all the time",
+        "driving; gps: logs all the time; trips: a row a trip, with its origin and destination",
     )
     slot: SlotLength = Field("1h", description="length of a time slot")
     max_gap: Annotated[str, BeforeValidator(_gap)] = Field(
@@ -83,14 +90,34 @@ class PrepareOptions(LocationOptions):
     )
     from_time: WallTime | None = Field(None, alias="from", description="first local time to keep")
     to_time: WallTime | None = Field(None, alias="to", description="first local time to leave out")
-    user_col: str | None = Field(None, description="the records' user")
+    user_col: Names | None = Field(None, description="the records' user; two as household,person")
     time_col: Names | None = Field(None, description="the records' time; two as date,time")
-    end_col: Names | None = Field(None, description="the end of ready-made stays; none ignores it")
-    point_col: str | None = Field(None, description="the records' position, as WKT or WKB")
+    end_col: Names | None = Field(None, description="the end of stays or trips; none ignores it")
+    duration_col: str | None = Field(
+        None, description="how long stays or trips last, in place of an end; none ignores it"
+    )
+    duration_unit: Literal["seconds", "minutes", "hours", "milliseconds"] | None = Field(
+        None, description="of that column, if its name does not say"
+    )
+    day: date | None = Field(None, description="the date of records that have only a time of day")
+    destination_col: Names | None = Field(
+        None, description="trips: where they end, in as many columns as the origin has"
+    )
+    point_col: str | None = Field(
+        None, description="the records' position, as WKT, WKB or two numbers"
+    )
+    point_order: Literal["lat,lon", "lon,lat"] | None = Field(
+        None, description="which comes first in that column (WKT and WKB: lon,lat)"
+    )
+    grid: Distance | None = Field(
+        None, description="the side of a cell, if the records' x and y count a grid's cells"
+    )
     callee_col: str | None = Field(None, description="the other party of a call, to count too")
     callee_location_col: Names | None = Field(None, description="that party's location id")
     time_format: Annotated[str, AfterValidator(_time_format)] | None = Field(
-        None, description="if the data does not show it: as %d%m%y%H%M, or unix-ms, or excel"
+        None,
+        description="if the data does not show it: as %d%m%y%H%M, unix-ms, excel, apple or "
+        "days-since-2024-01-07,30m",
     )
     timezone: Zone | None = Field(None, description="where the people live, such as Europe/Rome")
     input_timezone: Zone | None = Field(
@@ -137,15 +164,17 @@ class PrepareOptions(LocationOptions):
         has_local_time = any(map(values.get, ("timezone", "keep_offsets", "offset_col")))
         if values.get("input_timezone") and not has_local_time:
             found.append("--input-timezone needs --timezone, the zone where the people live.")
-        if values.get("end_col") and values.get("source", "events") != "events":
-            found.append("--end-col is for ready-made stays; leave out --source.")
+        if values.get("end_col") and values.get("source") in ("vehicle", "gps"):
+            found.append("--end-col is for ready-made stays and trips; leave out --source.")
+        if all(values.get(key) not in (None, "none") for key in ("end_col", "duration_col")):
+            found.append("Give either --end-col or --duration-col.")
         found += [
             f"{flag_of(key)} needs {flag_of(other)}."
             for key, other in _NEEDS.items()
             if values.get(key) and not values.get(other)
         ]
         found += [
-            f"{flag_of(key)} does not apply to --source {values['source']}."
+            f"{flag_of(key)} does not apply to --source {values.get('source', 'events')}."
             for key, sources in _ONLY_FOR.items()
             if values.get(key) not in (None, 0, "0")
             and values.get("source", "events") not in sources
@@ -163,12 +192,13 @@ class PrepareOptions(LocationOptions):
         return Clock(parse_minutes(self.slot))
 
     @property
-    def max_gap_s(self) -> int | None:
-        return None if self.max_gap == NO_GAP_LIMIT else parse_minutes(self.max_gap) * 60
+    def longest_gap_s(self) -> int:
+        return _NO_GAP_LIMIT_S if self.max_gap == NO_GAP_LIMIT else parse_minutes(self.max_gap) * 60
 
     @property
-    def max_gap_slots(self) -> int | None:
-        return None if self.max_gap_s is None else self.max_gap_s // self.clock.slot_seconds
+    def day_s(self) -> float:
+        """The midnight of `day`, or NaN."""
+        return (self.day - EPOCH.date()).days * DAY_S if self.day else math.nan
 
     @property
     def has_filters(self) -> bool:

@@ -6,13 +6,11 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from ditras_spark.base.clock import EPOCH
 from ditras_spark.base.logs import log
 from ditras_spark.base.units import DAY_S
-from ditras_spark.ingest.accounting import RowCounts
+from ditras_spark.ingest.accounting import StepCounts
 from ditras_spark.ingest.options import PrepareOptions
 from ditras_spark.ingest.window import window_s
 
@@ -39,21 +37,9 @@ class Period:
         return (stop_s - first_s) / DAY_S
 
 
-def observed_period(usable: DataFrame, counts: RowCounts, source: str) -> Period:
-    """Warns of stray dates. The records are read again only if some day may have none."""
-    is_stays = "end_wall_s" in usable.columns
-    first = int(counts.used["first_s"].min()) // DAY_S
-    last = max(first, (int(counts.used["end_s"].max()) - is_stays) // DAY_S)
-    bits = (np.bitwise_or.reduce(b.to_numpy()) for _, b in counts.used.groupby("block")["day_bits"])
-    if last - first < sum((int(block) % 2**64).bit_count() for block in bits) + _LEAST_GAP_DAYS:
-        return Period(first, last, {})
-    times = [F.col("wall_s")]
-    if is_stays:
-        times.append(F.greatest("wall_s", F.col("end_wall_s") - 1))
-    days = usable.select(
-        F.explode(F.array(*(F.floor(time / DAY_S) for time in times))).alias("day")
-    )
-    period = period_of(dict(days.groupBy("day").count().collect()))
+def observed_period(counts: StepCounts, source: str) -> Period:
+    """Warns of stray dates."""
+    period = period_of(counts.times_by_day)
     if period.strays:
         dates = ", ".join(map(_date, sorted(period.strays)[:_LISTED_DATES]))
         log.warning(
@@ -82,12 +68,10 @@ def period_of(times_by_day: Mapping[int, int]) -> Period:
     return Period(int(days[inside][0]), int(days[inside][-1]), strays)
 
 
-def times_used(counts: RowCounts, period: Period, options: PrepareOptions) -> dict[str, Any]:
+def times_used(counts: StepCounts, period: Period, options: PrepareOptions) -> dict[str, Any]:
     """For the manifest."""
-    ends = {"first": counts.used["first_s"].min(), "last": counts.used["end_s"].max()}
-    facts: dict[str, Any] = {
-        name: str(EPOCH + timedelta(seconds=int(seconds))) for name, seconds in ends.items()
-    }
+    ends = zip(("first", "last"), counts.first_and_last_s, strict=True)
+    facts: dict[str, Any] = {name: str(EPOCH + timedelta(seconds=s)) for name, s in ends}
     if period.strays:
         facts["stray_dates"] = {_date(day): times for day, times in period.strays.items()}
     if options.min_records_per_hour or options.min_trips_per_day:

@@ -1,195 +1,209 @@
-"""`prepare`: records and a territory in, a dataset out."""
+"""The steps of `prepare`, the same on both engines.
 
-from collections.abc import Callable
+1. Parse: each record is read, judged by itself, located, and packed with its user's others.
+2. The packs are shuffled by user.
+3. Clean, if a filter compares a user's records.
+4. Find stops, for all sources but plain events, and apply the paper's filters.
+5. Assign slots.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
 
-from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError
-from ditras_spark.base.frames import is_frame
-from ditras_spark.base.keywords import PrepareKeywords
 from ditras_spark.base.logs import stage
+from ditras_spark.core.users import Batches, numbered_users, whole_users
+from ditras_spark.engines.interface import Table
 from ditras_spark.ingest import reasons
-from ditras_spark.ingest.accounting import Account, RowCounts, count_records, count_visits
-from ditras_spark.ingest.assembly import Assembled, dataset_of_records, dataset_of_stops
-from ditras_spark.ingest.diagnosis import Diagnosis, stop_example, with_example
+from ditras_spark.ingest.assembly import stored_locations, users_dropped, visited_locations
+from ditras_spark.ingest.diagnosis import Diagnosis
 from ditras_spark.ingest.locate.choice import choose_tessellation
 from ditras_spark.ingest.locate.tessellations import Tessellation
 from ditras_spark.ingest.options import PrepareOptions
-from ditras_spark.ingest.parse.records import parse_records, user_may_be_integer
+from ditras_spark.ingest.parse.records import RecordParser
 from ditras_spark.ingest.period import Period, observed_period, times_used
-from ditras_spark.ingest.sniff.roles import Roles, find_roles, locations_beside, reconsidered
+from ditras_spark.ingest.sniff.doubts import raise_doubts
+from ditras_spark.ingest.sniff.roles import Roles, find_roles, locations_beside
+from ditras_spark.ingest.sniff.time_roles import surveyed
 from ditras_spark.ingest.sources.failures import read_failures_explained
-from ditras_spark.ingest.sources.record_table import RecordTable
-from ditras_spark.ingest.stays.cleaning import users_removed, with_cleaning_reasons
-from ditras_spark.ingest.stays.filters import with_filter_reasons
-from ditras_spark.ingest.stays.gps import gps_stops
-from ditras_spark.ingest.stays.stops import without_overlaps
-from ditras_spark.ingest.stays.vehicle import vehicle_stops
+from ditras_spark.ingest.sources.record_table import FILE, MALFORMED, RecordTable
+from ditras_spark.ingest.stays.cleaning import cleaned
+from ditras_spark.ingest.stays.filters import filtered
+from ditras_spark.ingest.stays.slots import SlotAssigner
+from ditras_spark.ingest.stays.stops import StopFinder
 from ditras_spark.ingest.tables.location_tables import Locations, RawLocations
-from ditras_spark.ingest.tables.locations import raw_locations
+from ditras_spark.ingest.tally import Outcome, Step, step_table
+from ditras_spark.ingest.visits import Packing, Visits
 
-# Called on each table that is costly to make and is read more than once.
-Keep = Callable[[DataFrame], DataFrame]
+# Called on each step's table, which is costly to make and is read more than once.
+Keep = Callable[[Table], Table]
+
+_USERS = pa.schema({"all": pa.int64(), "users": pa.int64()})
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How the records and the locations were understood."""
+
+    records: RecordTable
+    locations: Locations | None
+    roles: Roles
+    territory: Tessellation
+    options: PrepareOptions
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    assembled: Assembled
-    account: Account
+    """The parts of a `Dataset`. Each user's stays lie together and in order."""
+
+    stays: Table
+    locations: pd.DataFrame
+    slot_minutes: int
+    details: dict[str, Any]
     diagnosis: Diagnosis
+    synthetic: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class _Checked:
-    """Records that have passed the first count, and what was learned on the way."""
-
-    usable: DataFrame
-    user_ids: DataFrame
-    roles: Roles
-    territory: Tessellation
-    counts: RowCounts
-    diagnosis: Diagnosis
-    period: Period
-    users_removed: dict[str, int]
+def make_plan(records: RecordTable, raw: RawLocations | None, options: PrepareOptions) -> Plan:
+    with read_failures_explained(records.source):
+        locations = locations_beside(records, raw, options) if raw else None
+        roles = find_roles(records, locations, options)
+        territory = choose_tessellation(locations, roles, options, records.source)
+        _check_filters_suit(roles, options)
+        raise_doubts(records, locations, roles, options)
+    return Plan(records, locations, roles, territory, options)
 
 
-def prepare(
-    events: DataFrame,
-    locations: pd.DataFrame | DataFrame | None = None,
-    **options: Unpack[PrepareKeywords],
-) -> Dataset:
-    """Turns location records into a dataset of stays.
-
-    The rows are counted and checked at once; the stays are computed when they are used. Nothing
-    is cached, so cache `events` if it is costly to make.
-
-    Args:
-        events: a user, a time, and a location id or coordinates in each row.
-        locations: ids with coordinates or a `geometry`, and optionally a relevance. Leave it out
-            with `tiles=`.
-        options: the flags of `ditras prepare`, such as `slot="30m"` or `timezone="Europe/Rome"`.
-            `--from` and `--to` are `from_time` and `to_time`.
-
-    Raises:
-        ConfigError: an option is wrong.
-        DataError: the tables are ambiguous, or too many rows are bad.
-    """
-    checked = PrepareOptions.checked(options)
-    if not is_frame(events):
-        raise ConfigError("events must be a Spark DataFrame; use spark.createDataFrame(events).")
-    if (locations is None) == (checked.tiles is None):
-        raise ConfigError('Pass either locations or tiles, such as tiles="h3:8".')
-    raw = None if locations is None else raw_locations(locations, "The locations table")
-    return prepare_records(RecordTable(events, "The events table"), raw, checked).assembled.dataset
-
-
-def prepare_records(
-    table: RecordTable,
-    locations: RawLocations | None,
-    options: PrepareOptions,
-    keep: Keep = lambda frame: frame,
-) -> Prepared:
-    with stage("Checking records"), read_failures_explained(table.source):
-        listed = locations_beside(table, locations, options) if locations else None
-        checked = _check(table, listed, options, keep)
-    if options.source == "events" and not checked.roles.times.end:
-        with stage("Counting users"):
-            return _from_records(checked, options)
-    with stage("Finding stops"):
-        return _from_stops(checked, options, keep)
-
-
-def _check(
-    table: RecordTable, locations: Locations | None, options: PrepareOptions, keep: Keep
-) -> _Checked:
-    roles = find_roles(table, locations, options)
-    territory = choose_tessellation(locations, roles, options, table.source)
-    if roles.times.end and options.compares_records:
+def _check_filters_suit(roles: Roles, options: PrepareOptions) -> None:
+    if roles.times.has_end and options.compares_records:
         raise ConfigError(
             "--ping-pong and --min-records-per-day are for records, not for ready-made stays. If "
             "these are calls with an end, add --end-col none."
         )
-    is_located = options.source == "events"  # of fixes, only the stops need a place
-    while True:
-        parsed = parse_records(table, roles, options)
-        records = with_example(territory.locate(parsed) if is_located else parsed)
-        records = with_cleaning_reasons(records, options)
-        if (
-            table.untyped
-            or (is_located and roles.axes)
-            or roles.is_costly
-            or options.compares_records
-        ):
-            parsed = records = keep(records)
-        counts = count_records(records, user_may_be_integer(table, roles))
-        tried, roles = roles, reconsidered(roles, counts.by_reason(), table, options)
-        if roles == tried:
-            break
-    diagnosis = Diagnosis(table.source, [records], territory, roles.axes)
-    diagnosis.check(Account.of(counts), options.max_bad_share)
-    usable = records.where(F.col("reason").isNull()).drop("example")
-    if counts.has_integer_users:
-        usable = usable.withColumn("user_id", F.col("user_id").cast("long"))
-    dropped = Account.of(counts).dropped  # with none, users are counted from their column alone
-    return _Checked(
-        usable,
-        (usable if dropped else parsed).select("user_id"),
-        roles,
-        territory,
-        counts,
-        diagnosis,
-        observed_period(usable, counts, table.source),
-        users_removed(records) if dropped.keys() & set(reasons.CLEANING) else {},
-    )
-
-
-def _from_records(checked: _Checked, options: PrepareOptions) -> Prepared:
-    if options.min_trips_per_day:
+    if options.min_trips_per_day and not _has_stops(roles, options):
         raise ConfigError("--min-trips-per-day needs stops: --source vehicle or gps, or stays.")
-    visits = checked.usable.select("user_id", "place", "wall_s", "reason")
-    counts, account = checked.counts, Account.of(checked.counts)
-    if options.has_filters:
-        visits = visits.repartition("user_id").withColumns({"rows": F.lit(1), "trips": F.lit(0)})
-        visits = with_filter_reasons(visits, options, checked.period.days(options))
-        counts = count_visits(visits)
-        account = Account.of(checked.counts, counts)
-        checked.diagnosis.check(account, options.max_bad_share)
-    assembled = dataset_of_records(
-        visits, checked.user_ids, checked.territory, counts, account, options
-    )
-    return Prepared(_with_facts(assembled, checked, counts, options), account, checked.diagnosis)
 
 
-def _from_stops(checked: _Checked, options: PrepareOptions, keep: Keep) -> Prepared:
-    stops = without_overlaps(_stops(checked, options))
-    if options.has_filters:
-        stops = with_filter_reasons(stops, options, checked.period.days(options))
-    stops = keep(with_example(stops.withColumn("typed", stop_example(checked.roles.axes))))
-    counts = count_visits(stops)
-    account = Account.of(checked.counts, counts)
-    diagnosis = replace(checked.diagnosis, frames=[*checked.diagnosis.frames, stops])
-    diagnosis.check(account, options.max_bad_share)
-    assembled = dataset_of_stops(stops, checked.territory, counts, account, options)
-    return Prepared(_with_facts(assembled, checked, counts, options), account, diagnosis)
+def _has_stops(roles: Roles, options: PrepareOptions) -> bool:
+    return options.source != "events" or roles.times.has_end
 
 
-def _with_facts(
-    assembled: Assembled, checked: _Checked, counts: RowCounts, options: PrepareOptions
-) -> Assembled:
-    details = {**assembled.dataset.details, "times": times_used(counts, checked.period, options)}
-    if checked.users_removed:
-        details["users_dropped"] = checked.users_removed | details.get("users_dropped", {})
-    return assembled._replace(dataset=replace(assembled.dataset, details=details))
+def prepare_records(plan: Plan, keep: Keep) -> Prepared:
+    """Counts and checks the rows. The stays are computed when they are used."""
+    options = plan.options
+    with read_failures_explained(plan.records.source):
+        with stage("Checking records"):
+            users = _Users(plan, _parsed(plan, keep), keep)
+            if options.compares_records or options.max_accuracy:
+                fields = [name for name in users.packing.fields if name != "reason"]
+                users.apply(lambda v: Outcome(replace(v, rows=cleaned(v.rows, options))), fields)
+        period = observed_period(users.steps[-1].counts, plan.records.source)
+        days = period.days(options)
+        if _has_stops(plan.roles, options):
+            with stage("Finding stops"):
+                finder = StopFinder(plan.territory, plan.roles.axes, options, days)
+                users.apply(finder, ["wall_s", "end_wall_s", "place"])
+        with stage("Counting users"):
+            if options.has_filters and not _has_stops(plan.roles, options):
+                users.apply(
+                    lambda v: Outcome(replace(v, rows=filtered(v.rows, options, days))),
+                    ["wall_s", "place"],
+                )
+            return _assembled(users, plan, period)
 
 
-def _stops(checked: _Checked, options: PrepareOptions) -> DataFrame:
-    if options.source == "vehicle":
-        return checked.territory.locate(vehicle_stops(checked.usable, options))
-    if options.source == "gps" and checked.roles.axes:
-        return checked.territory.locate(gps_stops(checked.usable, checked.roles.axes, options))
-    return checked.usable.withColumns({"rows": F.lit(1), "trips": F.lit(1)})
+def _parsed(plan: Plan, keep: Keep) -> Step:
+    """The first rows gave the times' form. If others do not fit it, the whole columns decide."""
+    records, roles = plan.records, plan.roles
+    step = _parse(plan, roles, keep)
+    if step.counts.rows[reasons.NO_TIME]:
+        times = surveyed(roles.times, records, plan.options)
+        if times != roles.times:
+            return _parse(plan, replace(roles, times=times), keep)
+    return step
+
+
+def _parse(plan: Plan, roles: Roles, keep: Keep) -> Step:
+    records = plan.records
+    parser = RecordParser.of(records, roles, plan.territory, plan.options)
+    fetch = records.engine.share(parser)
+    added = [name for name in (FILE, MALFORMED) if name in records.schema.names]
+    rows = records.read([*roles.names, *added])
+    packing = Packing(parser.fields, has_small_places=plan.locations is not None)
+    table = step_table(rows, lambda batches: fetch().outcomes(batches), packing, parser.user_type)
+    return Step(keep(table), packing)
+
+
+class _Users:
+    """The visits that are left, by user, and the `steps` that have judged them so far."""
+
+    def __init__(self, plan: Plan, parsed: Step, keep: Keep) -> None:
+        self._plan = plan
+        self._keep = keep
+        self.steps = [parsed]
+        self._check()
+        self.id_type = parsed.table.schema.field("user_id").type
+        if plan.roles.user_may_be_integer(plan.records) and not parsed.counts.has_text_users:
+            self.id_type = pa.int64()
+        self.packing = parsed.packing
+        self._packs = parsed.packs.grouped()
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        plan = self._plan
+        return Diagnosis(plan.records.source, self.steps, plan.territory, plan.roles.place)
+
+    def apply(self, rule: Callable[[Visits], Outcome], fields: Sequence[str]) -> None:
+        """One more step, which passes those `fields` on."""
+        judge = self._on_users(rule)
+        self.packing = replace(self.packing, fields=fields)
+        table = self._keep(step_table(self._packs, judge, self.packing, self.id_type))
+        self.steps.append(Step(table, self.packing))
+        self._check()
+        self._packs = self.steps[-1].packs
+
+    def map(self, work: Callable[[Visits], pa.RecordBatch], schema: pa.Schema) -> Table:
+        return self._packs.map(self._on_users(work), schema)
+
+    def count(self) -> int:
+        return self.steps[-1].counts.users[reasons.USED] or _count_users(self._packs)
+
+    def _on_users(self, work: Callable[[Visits], Any]) -> Callable[[Batches], Any]:
+        fetch = self._plan.records.engine.share(work)
+        packing = self.packing
+        id_type = self.id_type
+        return lambda batches: map(fetch(), packing.unpacked(batches, id_type))
+
+    def _check(self) -> None:
+        self.diagnosis.check(self._plan.options.max_bad_share)
+
+
+def _count_users(packs: Table) -> int:
+    def count(batches: Batches) -> Batches:
+        users = sum(len(numbered_users(rows["user_id"])[0]) for rows in whole_users(batches))
+        yield pa.record_batch([[0], [users]], _USERS)
+
+    return packs.select("user_id").map(count, _USERS).sums(["all"], "users")["users"][0].as_py()
+
+
+def _assembled(users: _Users, plan: Plan, period: Period) -> Prepared:
+    options = plan.options
+    counts = [step.counts for step in users.steps]
+    locations = visited_locations(plan.territory, counts[-1].places)
+    table, details = stored_locations(locations, counts[-1].places)
+    details |= {
+        "rows": users.diagnosis.account.as_json(),
+        "counts": {"users": users.count()},
+        "times": times_used(counts[-1], period, options),
+    }
+    if (dropped := users_dropped(counts)) or options.has_filters:
+        details["users_dropped"] = dropped
+    if options.tiles:
+        details["tiles"] = options.tiles
+    assigner = SlotAssigner.of(locations, users.id_type, options)
+    stays = users.map(assigner, assigner.rows.schema)
+    return Prepared(stays, table, options.clock.slot_minutes, details, users.diagnosis)

@@ -31,8 +31,6 @@ FEW_TRIPS = "user with too few trips"
 # Never published: one such row stops the run.
 NO_ZONE = "instant without a time zone"
 LOST_DIGITS = "id that has lost digits"
-# Nor is this: the records are read again, with their ids respelled.
-IRREGULAR_ID = "irregular id"
 
 # Faults in the data, as opposed to what the method or the user leaves out.
 BAD = (
@@ -51,3 +49,18 @@ BAD = (
 )
 FILTERS = (RARE_LOCATION, FEW_LOCATIONS, FEW_RECORDS, FEW_TRIPS)
 CLEANING = (INACCURATE, SPARSE_DAY, PING_PONG)
+_LEFT_OUT = (
+    OUTSIDE_WINDOW,
+    PAST_MAX_DISTANCE,
+    NO_CALLEE,
+    NO_POSITION,
+    OUT_OF_SERVICE,
+    MOVING,
+    COVERED,
+)
+
+# In arrays a reason is its place here.
+USED = ""
+NAMES = (USED, *BAD, *FILTERS, *CLEANING, *_LEFT_OUT, NO_ZONE, LOST_DIGITS)
+CODES = {name: code for code, name in enumerate(NAMES)}
+NONE = CODES[USED]

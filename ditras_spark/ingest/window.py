@@ -1,14 +1,17 @@
 """The window of `--from` and `--to`, in local time and half-open."""
 
 from datetime import UTC, date, datetime, timedelta
+from typing import TypeVar
 from zoneinfo import ZoneInfo
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
+import numpy as np
 
 from ditras_spark.base.clock import EPOCH
+from ditras_spark.core.arrays import Floats, Integers, Marks
 from ditras_spark.ingest.options import PrepareOptions
 from ditras_spark.ingest.sources.partitions import Days
+
+Seconds = TypeVar("Seconds", Floats, Integers)
 
 _SECOND = timedelta(seconds=1)
 
@@ -21,17 +24,18 @@ def window_s(options: PrepareOptions) -> tuple[int | None, int | None]:
     return start, end
 
 
-def is_outside(start_s: Column, end_s: Column, options: PrepareOptions) -> Column:
+def is_outside(start_s: Floats, end_s: Floats, options: PrepareOptions) -> Marks:
     """Whether no part of a stay lies in the window. A record ends where it starts."""
     first_s, stop_s = window_s(options)
-    early = F.lit(False) if first_s is None else (start_s < first_s) & (end_s <= first_s)
-    return early if stop_s is None else early | (start_s >= stop_s)
+    outside = np.zeros(len(start_s), bool)
+    if first_s is not None:
+        outside |= (start_s < first_s) & (end_s <= first_s)
+    return outside if stop_s is None else outside | (start_s >= stop_s)
 
 
-def clipped(wall_s: Column, options: PrepareOptions) -> Column:
+def clipped(wall_s: Seconds, options: PrepareOptions) -> Seconds:
     first_s, stop_s = window_s(options)
-    wall_s = wall_s if first_s is None else F.greatest(wall_s, F.lit(first_s))
-    return wall_s if stop_s is None else F.least(wall_s, F.lit(stop_s))
+    return wall_s if first_s is stop_s is None else np.clip(wall_s, first_s, stop_s)
 
 
 def partition_days(options: PrepareOptions) -> Days:

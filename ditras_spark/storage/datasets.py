@@ -74,12 +74,15 @@ def read_dataset(spark: Any = None, path: Any = None) -> Dataset:  # type: ignor
     )
 
 
+def marked_as_personal(stays: pd.DataFrame) -> pd.DataFrame:
+    """So that a list of places that is cut from them does not pass for a public one."""
+    stays.attrs[provenance.KEY] = {provenance.LIST: provenance.RECORDS}
+    return stays
+
+
 def _frame(spark: SparkSession | None, folder: StoragePath, names: list[str]) -> Any:
     if spark is None:
-        frame = read_local_table(folder, names).to_pandas()
-        # A list of places that is cut from the stays must not pass for a public one.
-        frame.attrs[provenance.KEY] = {provenance.LIST: provenance.RECORDS}
-        return frame
+        return marked_as_personal(read_local_table(folder, names).to_pandas())
     stored = read_table(spark, folder)
     check_columns(folder, stored.columns, *names)
     return stored.select(names)

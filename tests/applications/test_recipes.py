@@ -18,13 +18,13 @@ SETUP = (
 
 
 @pytest.fixture(scope="module")
-def town(spark, tmp_path_factory):
+def town(tmp_path_factory):
     folder = tmp_path_factory.mktemp("town")
     write_town(folder)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         for line in SETUP:
-            assert main(line.split()) == 0
+            assert main([*line.split(), "--engine", "local"]) == 0
         yield folder
 
 

@@ -6,8 +6,12 @@ TOWERS = "tower,latitude,longitude\nA,45.0,9.0\nB,45.1,9.0\n"
 
 
 @pytest.fixture
-def prepare(ditras, tmp_path, monkeypatch):
-    """Runs the command in a folder that has `towers.csv`, and `calls.csv` if text is given."""
+def prepare(request, tmp_path, monkeypatch):
+    """Runs the command in a folder that has `towers.csv`, and `calls.csv` if text is given.
+
+    It runs on the local engine, or on both in a test that asks for `engine`.
+    """
+    ditras = request.getfixturevalue("on_engine" if "engine" in request.fixturenames else "locally")
     monkeypatch.chdir(tmp_path)
     Path("towers.csv").write_text(TOWERS)
 

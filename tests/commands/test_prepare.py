@@ -13,10 +13,8 @@ from ditras_spark.cli.invocation import parse_invocation
 from ditras_spark.storage.datasets import read_dataset
 from tests.ingest.reference import naive_stays, stays_of, traces_of
 
-slow = pytest.mark.slow
 
-
-def test_every_row_is_accounted_for(prepare, spark):
+def test_every_row_is_accounted_for(prepare, engine):
     calls = """Calls of January
 timestamp,tower,caller,callee
 2024/01/01 00:00,A,007,1
@@ -31,7 +29,7 @@ timestamp,tower,caller,callee
 yesterday,A,7,1
 """
     finished = prepare("--to", "2024-01-02", "--max-bad-share", "0.7", calls=calls)
-    dataset = read_dataset(spark, "out")
+    dataset = read_dataset("out")
     assert traces_of(dataset) == {"007": "AAB", "7": ".B"}
     bad = [
         "missing location",
@@ -45,7 +43,8 @@ yesterday,A,7,1
     sample = [json.loads(line) for line in Path("out/bad_rows.jsonl").read_text().splitlines()]
     assert [row["reason"] for row in sample] == bad
     assert sample[-1]["row"]["tower"] == "=Z"
-    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
+    spark = engine.spark
+    assert spark is None or spark._jsparkSession.sharedState().cacheManager().isEmpty()
 
 
 @pytest.mark.parametrize(
@@ -56,8 +55,8 @@ yesterday,A,7,1
         ("user,time,tower\n1,2024-01-01 08:00,Q9", ["unknown location id", "'Q9'"]),
         ("user,uid,time,tower\n1,1,2024-01-01 08:00,A", ["'user' and 'uid'", "--user-col"]),
         ("user,date,tower\n1,2024-01-01,A", ["no time of day", "--time-col"]),
-        pytest.param("user,time,tower\n1,1704096000,A", ["--timezone"], marks=slow),
-        pytest.param("user,time,lat,lon\n1,2024-01-01 08:00,9.0,45.0", ["swapped"], marks=slow),
+        ("user,time,tower\n1,1704096000,A", ["--timezone"]),
+        ("user,time,lat,lon\n1,2024-01-01 08:00,9.0,45.0", ["swapped"]),
     ],
 )
 def test_unusable_records_name_their_cause_and_publish_nothing(prepare, calls, words):
@@ -80,7 +79,7 @@ def test_the_shipped_configs_are_valid(name):
     assert parse_invocation("prepare", flags).settings.source == name.replace("cdr", "events")
 
 
-def test_a_week_of_a_lake_reads_only_its_files(prepare, spark):
+def test_a_week_of_a_lake_reads_only_its_files(prepare, engine):
     """The lake is dated in UTC, in nanoseconds. Every file that is not needed is unreadable."""
     for number in range(90):
         day = datetime(2023, 12, 1) + timedelta(days=number)
@@ -102,16 +101,17 @@ def test_a_week_of_a_lake_reads_only_its_files(prepare, spark):
         "--timezone",
         "Europe/Rome",
     )
-    dataset = read_dataset(spark, "out")
+    dataset = read_dataset("out")
     assert traces_of(dataset) == {1: (("A" * 12 + "B" * 12) * 7)[:-11]}
     assert dataset.details["counts"]["input_files"] == 8
     assert dataset.details["rows"]["dropped"] == {"outside the time window": 2}
-    assert spark.conf.get("spark.sql.legacy.parquet.nanosAsLong") == "false"
+    assert (
+        not engine.spark or engine.spark.conf.get("spark.sql.legacy.parquet.nanosAsLong") == "false"
+    )
 
 
-@slow
-@pytest.mark.parametrize("form", ["orc", "table", "date and time", "user in path", "partitions"])
-def test_other_ways_to_give_the_same_records(prepare, spark, form):
+@pytest.mark.parametrize("form", ["orc", "date and time", "user in path", "partitions"])
+def test_other_ways_to_give_the_same_records(prepare, engine, form):
     times = [datetime(2024, 1, 1), datetime(2024, 1, 1, 2)]
     Path("in/uid=5").mkdir(parents=True)
     flags = ["--events", "in"]
@@ -119,12 +119,6 @@ def test_other_ways_to_give_the_same_records(prepare, spark, form):
         orc.write_table(
             pa.table({"uid": [5.0, 5.0], "ts": list(map(str, times)), "cell": ["A", "B"]}), "in/f"
         )
-    elif form == "table":
-        rows = "(5, '2024-01-01 00:00', 'A'), (5, '2024-01-01 02:00', 'B')"
-        spark.sql(
-            f"CREATE OR REPLACE TEMP VIEW calls AS FROM VALUES {rows} AS t(uid, ts, cell) SELECT *"
-        )
-        flags = ["--events", "table:calls", "--to", "2025-01-01"]
     elif form == "date and time":
         Path("in/f").write_text("User;Date;Time;Tower\n5;01.01.2024;0:00;A\n5;01.01.2024;2:00;B")
     elif form == "user in path":
@@ -135,12 +129,10 @@ def test_other_ways_to_give_the_same_records(prepare, spark, form):
             pa.table({"ts": pa.array(times, pa.timestamp("ns")), "cell": ["A", "B"]}), "in/uid=5/f"
         )
     prepare(*flags)
-    spark.catalog.dropTempView("calls")
-    assert traces_of(read_dataset(spark, "out")) == {5: "AAB"}
+    assert traces_of(read_dataset("out")) == {5: "AAB"}
 
 
-@slow
-def test_records_outside_the_polygons_are_counted(prepare, spark):
+def test_records_outside_the_polygons_are_counted(prepare):
     features = [
         {
             "type": "Feature",
@@ -158,24 +150,22 @@ def test_records_outside_the_polygons_are_counted(prepare, spark):
         "0.5",
         calls="\n".join(["user,time,lat,lon", *rows]),
     )
-    dataset = read_dataset(spark, "out")
+    dataset = read_dataset("out")
     assert traces_of(dataset) == {1: "AAB"}
     assert dataset.details["rows"]["dropped"] == {"outside the territory": 1}
 
 
-@slow
-def test_yjmob_gives_the_stays_of_the_reference(prepare, spark, shared_data):
+def test_yjmob_gives_the_stays_of_the_reference(prepare, shared_data):
     events = shared_data / "yjmob_events.csv.gz"
     prepare("--events", events, "--locations", shared_data / "yjmob_cells.csv.gz")
-    table, dataset = pd.read_csv(events, parse_dates=["time"]), read_dataset(spark, "out")
+    table, dataset = pd.read_csv(events, parse_dates=["time"]), read_dataset("out")
     slots = (table["time"] - datetime(2024, 1, 1)) // timedelta(hours=1)
     sightings = zip(table["user"], slots, table["location"], [1] * len(table), strict=True)
     assert stays_of(dataset) == naive_stays(sightings, 72)
     assert dataset.locations["relevance"].sum() == 99_978
 
 
-@slow
-def test_foursquare_goes_by_its_coordinates(prepare, spark, shared_data):
+def test_foursquare_goes_by_its_coordinates(prepare, shared_data):
     files = [
         "--events",
         shared_data / "foursquare_nyc.csv.gz",
@@ -183,32 +173,32 @@ def test_foursquare_goes_by_its_coordinates(prepare, spark, shared_data):
         shared_data / "new_york_tracts.csv",
     ]
     prepare(*files, "--input-timezone", "UTC", "--timezone", "America/New_York")
-    rows = read_dataset(spark, "out").details["rows"]
+    rows = read_dataset("out").details["rows"]
     assert rows["read"] == 227_428
     assert rows["dropped"] == {"too far from any location": 18_954}  # in New Jersey
 
 
-@slow
-def test_the_flags_mend_swapped_records_and_leave_the_towers_alone(prepare, spark):
+def test_the_flags_mend_swapped_records_and_leave_the_towers_alone(prepare):
     calls = "user,time,latitude,longitude\n1,2024-01-01 00:00,9.0,45.1"
     prepare("--lat-col", "longitude", "--lon-col", "latitude", calls=calls)
-    dataset = read_dataset(spark, "out")
+    dataset = read_dataset("out")
     assert traces_of(dataset) == {1: "B"}
     assert list(dataset.locations["lat"]) == [45.0, 45.1]
 
 
-def test_degrees_named_x_and_y_are_not_cut_into_squares_of_metres(ditras, tmp_path):
+def test_degrees_named_x_and_y_are_not_cut_into_squares_of_metres(locally, tmp_path):
     (tmp_path / "f.csv").write_text("user,time,X,Y\n1,2024-01-01 08:00,9.19,45.46")
     flags = ["--events", tmp_path / "f.csv", "--tiles", "square:500m", "--out", tmp_path / "out"]
-    assert "--lon-col X --lat-col Y" in ditras("prepare", *flags, code=3).err
+    assert "--lon-col X --lat-col Y" in locally("prepare", *flags, code=3).err
 
 
-def test_the_way_for_large_inputs_gives_the_same_stays(prepare, spark, monkeypatch):
-    monkeypatch.setattr("ditras_spark.commands.prepare._LARGE_FROM_ROWS", 0)
-    calls = ["1,2024-01-01 00:10,A", "2,2024-01-01 01:00,B", "1,2024-01-01 02:00,B"]
-    prepare(calls="\n".join(["caller,timestamp,tower", *calls]))
-    stays = pd.read_parquet("out/stays").sort_values(["user_id", "start_time"])
-    hours = [stays[name].dt.hour for name in ("start_time", "end_time")]
-    found = list(zip(stays["user_id"], stays["location_id"], *hours, stays["lat"], strict=True))
-    assert found == [(1, "A", 0, 2, 45.0), (1, "B", 2, 3, 45.1), (2, "B", 1, 2, 45.1)]
-    assert spark.conf.get("spark.sql.files.maxPartitionBytes", None) is None
+def test_a_catalog_table_is_read_on_spark(prepare, ditras, spark):
+    rows = "(5, '2024-01-01 00:00', 'A'), (5, '2024-01-01 02:00', 'B')"
+    spark.sql(
+        f"CREATE OR REPLACE TEMP VIEW calls AS FROM VALUES {rows} AS t(uid, ts, cell) SELECT *"
+    )
+    flags = ["--events", "table:calls", "--to", "2025-01-01", "--locations", "towers.csv"]
+    assert "is not a local file" in prepare(*flags, code=2).err
+    ditras("prepare", *flags, "--out", "out")
+    spark.catalog.dropTempView("calls")
+    assert traces_of(read_dataset("out")) == {5: "AAB"}

@@ -17,15 +17,13 @@ from ditras_spark.storage.datasets import read_dataset
 from tests.builders import MONDAY
 from tests.ingest.reference import stays_of, traces_of
 
-pytestmark = pytest.mark.slow
-
 AT_0_AND_2 = [MONDAY, datetime(2024, 1, 1, 2)]
 UTM_A_AND_B = [(500_000, 4_982_950), (500_000, 4_994_060)]
 
 
 @pytest.fixture
-def result(spark):
-    return lambda: read_dataset(spark, "out")
+def result():
+    return lambda: read_dataset("out")
 
 
 def lines(*rows):
@@ -38,7 +36,7 @@ def parquet(name, metadata=None, **columns):
     return ["--events", name]
 
 
-def test_the_form_of_a_clock_comes_from_rows_far_beyond_the_first(prepare, result):
+def test_the_form_of_a_clock_comes_from_rows_far_beyond_the_first(prepare, engine, result):
     early = [f"a,20240101,{1500 + n % 60},A" for n in range(1200)]
     summary = prepare(
         calls=lines("user,date,time,tower", *early, *["a,20240101,93000,B"] * 900)
@@ -60,7 +58,7 @@ def test_one_date_serves_a_start_and_an_end_also_overnight(prepare, result):
     assert stays_of(result()) == [("a", "A", 1, 22), ("a", "B", 22, 26)]
 
 
-def test_parquet_may_have_uuid_users_and_times_of_day(prepare, result):
+def test_parquet_may_have_uuid_users_and_times_of_day(prepare, engine, result):
     user = uuid.UUID(int=0xABC << 100 | 7)
     users = pa.array([user.bytes] * 2, pa.uuid())
     clocks = pa.array([time(0, 30), time(2, 30)], pa.time64("us"))
@@ -175,7 +173,7 @@ def gpx(*points):
     )
 
 
-def test_each_gpx_file_is_a_user(prepare, result):
+def test_each_gpx_file_is_a_user(prepare, engine, result):
     for name in ("ann", "bo"):
         Path("tracks", name).mkdir(parents=True)
     Path("tracks/ann/walk.gpx").write_bytes(gpx(("00:00:00", 45), ("00:20:00", 45)))
@@ -194,7 +192,7 @@ def test_a_message_names_user_zero(prepare):
     assert "impossible jump: 1, such as user=0," in finished.err
 
 
-def test_a_file_that_is_damaged_inside_is_named(prepare):
+def test_a_file_that_is_damaged_inside_is_named(prepare, engine):
     flags = parquet("lake/f.parquet", user=["a"] * 99, time=[MONDAY] * 99, tower=["A"] * 99)
     content = Path("lake/f.parquet").read_bytes()
     Path("lake/f.parquet").write_bytes(content[:4] + b"\xff" * 150 + content[154:])

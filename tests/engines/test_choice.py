@@ -42,7 +42,7 @@ def runs_locally(monkeypatch, tmp_path):
         ([*LEARN, "--spark-conf", "spark.driver.memory=1g"], False),
         ([*GENERATE, "--partition-by-date"], False),
         (["learn", "--dataset", "real", "--out", "hdfs:///model"], False),
-        (["prepare", "--events", "calls.csv", "--locations", "towers.csv", "--out", "real"], False),
+        (["prepare", "--events", "calls.csv", "--locations", "towers.csv", "--out", "real"], True),
     ],
 )
 def test_by_the_flags(runs_locally, words, is_local):

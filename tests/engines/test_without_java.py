@@ -1,11 +1,10 @@
-import os
 import sys
 
 from ditras_spark.storage.models import write_model
 from tests.applications.examples import local_dataset, stored
 from tests.generation.reference import restless, scattered
 from tests.routes.small_map import LOCATIONS, osm_text
-from tests.small_town import ROOT, run_process
+from tests.small_town import run_process, without_java, write_town
 
 PROGRAM = """
 import sys
@@ -16,6 +15,9 @@ for line in sys.argv[1:]:
 assert "pyspark" not in sys.modules
 """
 LINES = [
+    "prepare --events calls.csv --locations towers.csv --preview",
+    "prepare --events calls.csv --locations towers.csv --out real",
+    "run --events calls.csv --locations towers.csv --out results",
     "inspect model",
     "generate --model model --agents 40 --start 2024-01-01 --duration 2d --out agents",
     "generate --model model --like agents --out twins",
@@ -37,7 +39,7 @@ def test_the_local_commands_need_no_java_and_do_not_even_import_spark(tmp_path):
     write_model(restless(scattered(20)), tmp_path / "model")
     stored(local_dataset(["AB"], locations=LOCATIONS), tmp_path / "drivers")
     (tmp_path / "map.osm").write_text(osm_text())
-    kept = {name: os.environ[name] for name in ("HOME", "XDG_CACHE_HOME") if name in os.environ}
-    environment = kept | {"PATH": str(tmp_path), "PYTHONPATH": str(ROOT)}
+    write_town(tmp_path)
+    environment = without_java(tmp_path)
     finished = run_process(sys.executable, "-c", PROGRAM, *LINES, cwd=tmp_path, env=environment)
     assert finished.stdout.count("Engine: local") >= len(LINES) - 2

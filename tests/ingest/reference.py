@@ -4,6 +4,8 @@ from collections import Counter, defaultdict
 from datetime import timedelta
 from itertools import pairwise
 
+import pandas as pd
+
 from ditras_spark.base.frames import to_pandas
 from tests.builders import MONDAY
 
@@ -45,7 +47,8 @@ def _filled(winners, max_gap_slots):
 
 def stays_of(dataset, start=MONDAY):
     """A dataset's stays in the form of `naive_stays`, with slots counted from `start`."""
-    table, slot = to_pandas(dataset.stays), timedelta(minutes=dataset.slot_minutes)
+    table = dataset.stays if isinstance(dataset.stays, pd.DataFrame) else to_pandas(dataset.stays)
+    slot = timedelta(minutes=dataset.slot_minutes)
     first, end = ((table[name] - start) // slot for name in ("start_time", "end_time"))
     return sorted(zip(table["user_id"], table["location_id"], first, end, strict=True))
 

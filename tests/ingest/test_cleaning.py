@@ -2,9 +2,9 @@
 
 import pytest
 
+from ditras_spark import prepare
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.ingest.period import Period, period_of
-from ditras_spark.ingest.pipeline import prepare
 from tests.builders import letter_locations
 from tests.ingest.reference import at, traces_of
 
@@ -44,8 +44,7 @@ def test_a_sparse_day_is_unobserved_and_not_filled(table):
     assert dataset.details["users_dropped"] == {"sparsely observed day": 1}
 
 
-@pytest.mark.slow
-def test_inaccurate_fixes_make_no_stay_and_no_stay_spans_a_sparse_day(table):
+def test_inaccurate_fixes_make_no_stay_and_no_stay_spans_a_sparse_day(engine_table):
     def fixes(user, minutes, x_m, accuracy_m):
         return [(user, at(minute), x_m, 0.0, accuracy_m) for minute in minutes]
 
@@ -58,7 +57,9 @@ def test_inaccurate_fixes_make_no_stay_and_no_stay_spans_a_sparse_day(table):
         *fixes("b", [0, 30], 0.0, -1.0),
     ]
     filters = {"max_accuracy": "100m", "min_records_per_day": 2}
-    dataset = prepare(table(rows, "user time x y accuracy"), LETTERS, source="gps", **filters)
+    dataset = prepare(
+        engine_table(rows, "user time x y accuracy"), LETTERS, source="gps", **filters
+    )
     assert traces_of(dataset) == {"a": "AAA" + "." * 45 + "A"}
     assert dataset.details["rows"]["dropped"] == {"inaccurate fix": 4, "sparsely observed day": 1}
     assert dataset.details["users_dropped"] == {"inaccurate fix": 1}

@@ -1,18 +1,13 @@
-"""Stay detection without Spark."""
-
 import io
 import os
 import subprocess
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
-from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE, SPHERE
-from ditras_spark.ingest.stays import gps_stays
-from ditras_spark.ingest.stays.gps_stays import StayRule, detect_stays
+from ditras_spark.ingest.stays.gps import StayRule, gps_stops
 
 METRES_PER_DEGREE = 111_195
 TRACKINTEL = """
@@ -26,10 +21,10 @@ pd.DataFrame({"user_id": s.user_id, "wall_s": start, "end_wall_s": end}).to_csv(
 """
 
 
-def detect(fixes, axes=PLANE, batch_rows=1000):
+def detect(fixes, axes=PLANE):
     rule = StayRule(axes, radius_m=100, min_stay_s=300, max_speed_m_s=83, max_gap_s=86_400)
-    batches = pa.Table.from_pandas(fixes.assign(wall_s=fixes["instant_s"])).to_batches(batch_rows)
-    return pa.Table.from_batches(detect_stays(batches, rule)).to_pandas()
+    rows = fixes.assign(wall_s=fixes["instant_s"], user=fixes["user_id"])
+    return gps_stops(rows.sample(frac=1, random_state=0), rule)
 
 
 def on_a_line(kilometres, minutes=None, user=0):
@@ -58,10 +53,9 @@ def spans(stays):
     return sorted(stays[["user_id", "wall_s", "end_wall_s"]].itertuples(index=False, name=None))
 
 
-@pytest.mark.parametrize("batch_rows", [7, 700, 100_000])
-def test_known_stays_are_found_exactly_wherever_batches_are_cut(batch_rows):
+def test_known_stays_are_found_exactly():
     fixes, truth = known_stays()
-    assert spans(detect(fixes, SPHERE, batch_rows)) == truth
+    assert spans(detect(fixes, SPHERE)) == truth
 
 
 @pytest.mark.parametrize(
@@ -79,19 +73,13 @@ def test_only_jumps_that_come_back_are_dropped(kilometres, minutes, jump_minutes
     found = detect(
         pd.concat([on_a_line(kilometres, minutes), on_a_line([0] * 6, user=1)], ignore_index=True)
     )
-    assert list(found["wall_s"][found["reason"].notna()] // 60) == jump_minutes
+    assert list(found["wall_s"][found["reason"] > 0] // 60) == jump_minutes
 
 
 def test_a_stay_may_straddle_the_180th_meridian():
     fixes = on_a_line([0] * 6).assign(first=-17.0, second=[179.9999, -179.9999] * 3)
     (stay,) = detect(fixes, SPHERE).itertuples()
     assert (stay.first, abs(stay.second), stay.rows) == pytest.approx((-17, 180, 6))
-
-
-def test_a_user_past_the_limit_is_named(monkeypatch):
-    monkeypatch.setattr(gps_stays, "MOST_ROWS_PER_USER", 10)
-    with pytest.raises(DataError, match="User 'robot' has more than the limit"):
-        detect(on_a_line([0] * 20, user="robot"), batch_rows=4)
 
 
 @pytest.mark.slow

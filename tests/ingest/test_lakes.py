@@ -17,6 +17,8 @@ from pyiceberg.transforms import DayTransform
 from pyiceberg.typedef import Record
 
 from ditras_spark.base.errors import DataError
+from ditras_spark.engines.local import LocalEngine
+from ditras_spark.engines.spark import SparkEngine
 from ditras_spark.ingest.file_options import FileOptions
 from ditras_spark.ingest.sources.partitions import Days
 from ditras_spark.ingest.sources.records import read_records
@@ -35,10 +37,11 @@ def calls(*rows):
     return pa.table({"user": users, "time": times, "tower": towers, "date": dates})
 
 
-def read(spark, location, days=None):
-    records = read_records(spark, str(location), FileOptions(), days or Days())
-    rows = records.frame.select("user", "date", "tower").collect()
-    return sorted((user, int(str(day)[-2:]), tower) for user, day, tower in rows), records
+def read(location, days=None, spark=None):
+    engine = SparkEngine(spark) if spark else LocalEngine()
+    records = read_records(engine, str(location), FileOptions(), days or Days())
+    rows = records.read(["user", "date", "tower"]).collected().to_pylist()
+    return sorted((row["user"], int(str(row["date"])[-2:]), row["tower"]) for row in rows), records
 
 
 @pytest.fixture
@@ -74,16 +77,16 @@ def folder_of(iceberg):
     return Path(iceberg.location().removeprefix("file://"))
 
 
-def test_delta_is_read_at_its_snapshot_from_any_path_into_it(spark, delta):
-    rows, records = read(spark, delta)
+def test_delta_is_read_at_its_snapshot_from_any_path_into_it(delta):
+    rows, records = read(delta)
     assert (rows, records.files) == (LIVE, 2)
     assert records.snapshot["version"] == deltalake.DeltaTable(delta).version() == 5
-    assert read(spark, delta / "**/*.parquet")[0] == LIVE
-    assert read(spark, delta / "date=2024-01-02")[0] == LIVE[1::2]
-    rows, records = read(spark, delta, SECOND_DAY)
+    assert read(delta / "**/*.parquet")[0] == LIVE
+    assert read(delta / "date=2024-01-02")[0] == LIVE[1::2]
+    rows, records = read(delta, SECOND_DAY)
     assert (rows, records.files) == (LIVE[1::2], 1)
     with pytest.raises(DataError, match="takes in the Delta table"):
-        read(spark, delta.parent)
+        read(delta.parent)
 
 
 def test_delta_is_read_through_hadoop_from_its_last_checkpoint(spark, delta):
@@ -92,7 +95,7 @@ def test_delta_is_read_through_hadoop_from_its_last_checkpoint(spark, delta):
     spark._jsc.hadoopConfiguration().set(
         "fs.viewfs.mounttable.delta.link./d", delta.parent.as_uri()
     )
-    assert read(spark, "viewfs://delta/d/calls")[0] == LIVE
+    assert read("viewfs://delta/d/calls", spark=spark)[0] == LIVE
 
 
 def commit(delta, *actions):
@@ -100,26 +103,26 @@ def commit(delta, *actions):
     (delta / f"_delta_log/{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
 
 
-def test_deletion_vectors_are_refused_only_where_a_live_file_has_one(spark, delta):
+def test_deletion_vectors_are_refused_only_where_a_live_file_has_one(delta):
     table = deltalake.DeltaTable(delta)
     table.alter.add_feature(deltalake.TableFeatures.DeletionVectors, True)
-    assert read(spark, delta)[0] == LIVE
+    assert read(delta)[0] == LIVE
     path = min(pa.table(table.get_add_actions())["path"].to_pylist())
     file = {"path": path, "partitionValues": {"date": "2024-01-01"}, "size": 1, "dataChange": True}
     vector = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1, "sizeInBytes": 34}
     marked = file | {"modificationTime": 1, "deletionVector": vector | {"cardinality": 1}}
     commit(delta, {"remove": file}, {"add": marked})
     with pytest.raises(DataError, match=r"deletion vectors.*connector.*REORG"):
-        read(spark, delta)
-    assert read(spark, delta, SECOND_DAY)[0] == LIVE[1::2]
+        read(delta)
+    assert read(delta, SECOND_DAY)[0] == LIVE[1::2]
 
 
-def test_delta_columns_go_by_their_current_names(spark, tmp_path):
+def test_delta_columns_go_by_their_current_names(tmp_path):
     mapped = {"delta.columnMapping.mode": "name"}
     deltalake.write_deltalake(tmp_path, calls(*LIVE), partition_by=["date"], configuration=mapped)
     assert "user" not in pq.read_schema(next(tmp_path.rglob("part-*"))).names
-    assert read(spark, tmp_path)[0] == LIVE
-    assert read(spark, tmp_path, SECOND_DAY)[0] == LIVE[1::2]
+    assert read(tmp_path)[0] == LIVE
+    assert read(tmp_path, SECOND_DAY)[0] == LIVE[1::2]
 
 
 def rewrite_files(delta, change):
@@ -134,14 +137,14 @@ def with_names_swapped(table):
     return pa.table(table.columns, schema=pa.schema(fields))
 
 
-def test_delta_in_mode_id_goes_by_field_ids(spark, tmp_path):
+def test_delta_in_mode_id_goes_by_field_ids(tmp_path):
     mapped = {"delta.columnMapping.mode": "id"}
     rows = calls(*LIVE).select(["user", "tower", "time", "date"])
     deltalake.write_deltalake(tmp_path / "calls", rows, partition_by=["date"], configuration=mapped)
     towers = pa.table({"x": [1.0, 2.0], "y": [30.0, 40.0], "id": ["A", "B"]})
     deltalake.write_deltalake(tmp_path / "towers", towers, configuration=mapped)
     rewrite_files(tmp_path, with_names_swapped)
-    assert read(spark, tmp_path / "calls")[0] == LIVE
+    assert read(tmp_path / "calls")[0] == LIVE
     assert list(read_locations(None, tmp_path / "towers")["x"]) == [1, 2]
 
     rewrite_files(tmp_path, lambda table: pa.table(table.to_pydict()))
@@ -149,11 +152,11 @@ def test_delta_in_mode_id_goes_by_field_ids(spark, tmp_path):
         read_locations(None, tmp_path / "towers")
 
 
-def test_a_delta_partition_has_the_logs_value_whatever_its_file_holds(spark, tmp_path):
+def test_a_delta_partition_has_the_logs_value_whatever_its_file_holds(tmp_path):
     deltalake.write_deltalake(tmp_path, calls(*LIVE), partition_by=["user"])
     file = next(tmp_path.glob("user=ann/part-*"))
     pq.write_table(pq.ParquetFile(file).read().append_column("user", [["old", None]]), file)
-    assert read(spark, tmp_path)[0] == LIVE
+    assert read(tmp_path)[0] == LIVE
 
 
 def test_a_delta_partition_keeps_a_name_that_another_column_is_stored_under(tmp_path):
@@ -205,11 +208,11 @@ def migrated(folder, old, new, column):
 @pytest.mark.parametrize(
     ("column", "users"), [("user", ["007", "bo"]), ("user", [7, 8]), ("time", [7, 8])]
 )
-def test_an_iceberg_partition_is_filled_in_file_by_file(spark, tmp_path, column, users):
+def test_an_iceberg_partition_is_filled_in_file_by_file(engine, tmp_path, column, users):
     old, new = calls((users[0], 1, "A")), calls((users[1], 2, "B"))
     folder = migrated(tmp_path, old, new, column)
-    frame = read(spark, folder)[1].frame.select(old.column_names).orderBy("tower")
-    assert [row.asDict() for row in frame.collect()] == [*old.to_pylist(), *new.to_pylist()]
+    rows = read(folder, spark=engine.spark)[1].read(old.column_names).collected().sort_by("tower")
+    assert rows.to_pylist() == [*old.to_pylist(), *new.to_pylist()]
 
 
 def test_so_it_is_in_locations(tmp_path):
@@ -218,44 +221,44 @@ def test_so_it_is_in_locations(tmp_path):
     assert locations[["location_id", "x"]].to_numpy().tolist() == [[7, 700], [8, 800]]
 
 
-def test_iceberg_is_read_at_its_snapshot_from_any_path_into_it(spark, iceberg, tmp_path):
+def test_iceberg_is_read_at_its_snapshot_from_any_path_into_it(iceberg, tmp_path):
     folder = folder_of(iceberg)
-    rows, records = read(spark, folder)
+    rows, records = read(folder)
     assert (rows, records.snapshot["snapshot_id"]) == (LIVE, iceberg.current_snapshot().snapshot_id)
     for below in ("data", "data/*/*.parquet"):
-        assert read(spark, folder / below)[0] == LIVE
-    rows, records = read(spark, folder, SECOND_DAY)
+        assert read(folder / below)[0] == LIVE
+    rows, records = read(folder, SECOND_DAY)
     assert (rows, records.files) == (LIVE[1::2], 1)
     (earlier,) = folder.glob("metadata/00002-*.metadata.json")
-    assert read(spark, earlier)[0] == LIVE[:2]
-    assert read(spark, shutil.move(folder, tmp_path / "moved"))[0] == LIVE
+    assert read(earlier)[0] == LIVE[:2]
+    assert read(shutil.move(folder, tmp_path / "moved"))[0] == LIVE
 
 
-def test_iceberg_columns_go_by_their_numbers(spark, iceberg):
+def test_iceberg_columns_go_by_their_numbers(engine, iceberg):
     for old, new in (("tower", "spare"), ("user", "tower"), ("spare", "user")):
         iceberg.update_schema().rename_column(old, new).commit()
-    assert read(spark, folder_of(iceberg))[0] == sorted(row[::-1] for row in LIVE)
+    assert read(folder_of(iceberg), spark=engine.spark)[0] == sorted(row[::-1] for row in LIVE)
 
 
-def test_iceberg_is_refused_with_delete_files_or_a_doubtful_snapshot(spark, iceberg, monkeypatch):
+def test_iceberg_is_refused_with_delete_files_or_a_doubtful_snapshot(iceberg, monkeypatch):
     """pyiceberg writes no delete files, so its plan is given one."""
     folder, tasks = folder_of(iceberg), list(iceberg.scan().plan_files())
     tasks[0].delete_files = {DataFile.from_args(file_path="deletes.parquet")}
     monkeypatch.setattr(DataScan, "plan_files", lambda _: tasks)
     with pytest.raises(DataError, match=r"delete files.*connector.*rewrite_data_files"):
-        read(spark, folder)
+        read(folder)
     newest = max(folder.glob("metadata/*.metadata.json"))
     shutil.copy(newest, newest.with_name(f"{newest.name[:5]}-failed.metadata.json"))
     with pytest.raises(DataError, match=r"no single newest.*table:NAME"):
-        read(spark, folder)
+        read(folder)
 
 
-def test_a_missing_library_is_named_with_its_install_command(spark, delta, iceberg, monkeypatch):
+def test_a_missing_library_is_named_with_its_install_command(delta, iceberg, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     monkeypatch.setitem(sys.modules, "pyiceberg.table", None)
     for path, extra in ((delta, "delta"), (folder_of(iceberg), "iceberg")):
         with pytest.raises(DataError, match=rf"pip install '\.\[{extra}\]'"):
-            read(spark, path)
+            read(path)
 
 
 def test_a_connector_goes_first_and_gets_the_snapshot_and_the_days(spark, delta, monkeypatch):
@@ -268,10 +271,10 @@ def test_a_connector_goes_first_and_gets_the_snapshot_and_the_days(spark, delta,
 
     monkeypatch.setattr(type(spark.read), "option", lambda r, *pair: asked.append(pair) or r)
     monkeypatch.setattr(type(spark.read), "load", load)
-    rows, records = read(spark, delta, SECOND_DAY)
+    rows, records = read(delta, SECOND_DAY, spark)
     assert (rows, records.snapshot["reader"]) == (LIVE[1::2], "connector")
     assert asked == [("versionAsOf", 5), f"file:{delta}"]
-    assert read(spark, delta / "date=2024-01-01")[0] == LIVE[::2]
+    assert read(delta / "date=2024-01-01", spark=spark)[0] == LIVE[::2]
 
 
 def test_only_the_committed_files_of_a_streaming_sink_count(spark, tmp_path):
@@ -286,25 +289,25 @@ def test_only_the_committed_files_of_a_streaming_sink_count(spark, tmp_path):
     writer.start(str(sink), checkpointLocation=str(tmp_path / "state")).awaitTermination()
     pq.write_table(calls(("uncommitted", 1, "A")), sink / "part-00000-failed.parquet")
     (sink / "_spark_metadata/0").unlink()
-    rows, records = read(spark, sink / "*.parquet")
+    rows, records = read(sink / "*.parquet")
     assert (rows, records.snapshot["batch"]) == (LIVE, 3)
 
 
-def test_hudi_is_refused_but_not_a_text_file_in_its_folder(spark, tmp_path):
+def test_hudi_is_refused_but_not_a_text_file_in_its_folder(tmp_path):
     for name in (".hoodie", "2024"):
         (tmp_path / name).mkdir()
     pq.write_table(calls(*LIVE), tmp_path / "2024/f.parquet")
     with pytest.raises(DataError, match=r"Hudi table.*table:NAME"):
-        read(spark, tmp_path / "2024/*")
+        read(tmp_path / "2024/*")
     (tmp_path / "towers.csv").write_text("id,x,y\n1,0,0")
     assert len(read_locations(None, tmp_path / "towers.csv")) == 1
 
 
-def test_prepare_leaves_erased_rows_out_and_records_the_snapshot(ditras, delta, tmp_path):
+def test_prepare_leaves_erased_rows_out_and_records_the_snapshot(on_engine, delta, tmp_path):
     towers = pa.table({"tower": ["A", "B", "C"], "x": [0, 500, 900], "y": [0] * 3})
     deltalake.write_deltalake(tmp_path / "towers", towers, partition_by=["tower"])
     deltalake.DeltaTable(tmp_path / "towers").delete("tower = 'C'")
-    ditras(
+    on_engine(
         "prepare", "--events", delta, "--locations", tmp_path / "towers", "--out", tmp_path / "o"
     )
     assert stays_in(tmp_path / "o")[["user_id", "x"]].to_numpy().tolist() == [

@@ -1,5 +1,6 @@
 import gzip
 import json
+from contextlib import nullcontext
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -8,6 +9,7 @@ from pyarrow import orc
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.session import with_properties
+from ditras_spark.engines.local import LocalEngine
 from ditras_spark.ingest.file_options import FileOptions
 from ditras_spark.ingest.sources.partitions import Days
 from ditras_spark.ingest.sources.record_table import USER_IN_PATH
@@ -24,17 +26,18 @@ ROWS = [
 
 
 @pytest.fixture(autouse=True)
-def _as_in_the_command(spark):
-    with with_properties(spark, SCAN_PROPERTIES):
+def _as_in_the_command(request):
+    spark = "engine" in request.fixturenames and request.getfixturevalue("engine").spark
+    with with_properties(spark, SCAN_PROPERTIES) if spark else nullcontext():
         yield
 
 
-def rows_of(spark, path, *names, **options):
-    records = read_records(spark, str(path), FileOptions(**options), Days())
-    return sorted(map(tuple, records.frame.select(*names).collect()))
+def rows_of(engine, path, *names, **options):
+    records = read_records(engine, str(path), FileOptions(**options), Days())
+    return sorted(tuple(row.values()) for row in records.read(names).collected().to_pylist())
 
 
-def test_every_form_in_one_folder_gives_the_same_rows(spark, tmp_path):
+def test_every_form_in_one_folder_gives_the_same_rows(engine, tmp_path):
     objects = [dict(zip(ROWS[0], row, strict=True)) for row in ROWS[1:]]
     lines = "\r\n".join(json.dumps(one, ensure_ascii=False) for one in objects)
     forms = untidy_forms(ROWS) | {
@@ -45,9 +48,9 @@ def test_every_form_in_one_folder_gives_the_same_rows(spark, tmp_path):
     }
     for name, content in forms.items():
         (tmp_path / name).write_bytes(content)
-    records = read_records(spark, str(tmp_path), FileOptions(user_from_path=r"[^/]+$"), Days())
+    rows = rows_of(engine, tmp_path, USER_IN_PATH, *ROWS[0], user_from_path=r"[^/]+$")
     found = {name: [] for name in forms}
-    for form, user, time, lat in records.frame.select(USER_IN_PATH, *ROWS[0]).collect():
+    for form, user, time, lat in rows:
         found[form].append([user, time, lat and lat.replace(",", ".")])
     expected = [list(map(str, row)) for row in ROWS[1:]]
     assert {
@@ -80,43 +83,42 @@ def test_every_form_in_one_folder_gives_the_same_rows(spark, tmp_path):
         pytest.param("a.csv", b"user,time\n" + b"1" * 2**22, "longer than the limit", id="long"),
     ],
 )
-def test_unusable_files_are_named(spark, tmp_path, name, content, message):
+def test_unusable_files_are_named(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(DataError, match=message):
-        read_records(spark, str(tmp_path / name), FileOptions(), Days())
+        read_records(LocalEngine(), str(tmp_path / name), FileOptions(), Days())
 
 
-def test_logs_may_have_more_preamble_than_rows_or_no_rows_at_all(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("ditras_spark.ingest.sources.text_records._MOST_LITERALS", 5)
+def test_logs_may_have_more_preamble_than_rows_or_no_rows_at_all(engine, tmp_path):
     expected = []
     for number in range(12):
         fixes = [(f"4{number}.5", f"2024-01-01 08:0{minute}") for minute in range(number % 3)]
         preamble = [f"Logger {number}", "Datum WGS 84", *["Note"] * (number == 7), "0,1,red,7,2"]
         (tmp_path / f"{number}.log").write_text("\n".join([*preamble, *map(",".join, fixes)]))
         expected += fixes
-    assert rows_of(spark, tmp_path, "lat", "time", columns="lat,time") == sorted(expected)
+    assert rows_of(engine, tmp_path, "lat", "time", columns="lat,time") == sorted(expected)
     (tmp_path / "other.log").write_text("1,2,3\n4,5,6")
     with pytest.raises(DataError, match=r"other\.log has 3 columns, but --columns names 2"):
-        rows_of(spark, tmp_path, columns="lat,time")
+        rows_of(engine, tmp_path, columns="lat,time")
 
 
 @pytest.mark.parametrize("settings", [20, 700])
-def test_a_header_of_unusual_names_is_found_below_a_long_preamble(spark, tmp_path, settings):
+def test_a_header_of_unusual_names_is_found_below_a_long_preamble(tmp_path, settings):
     preamble = [f"setting {number}: on" for number in range(settings)] + ["Version;2"] * 9
     (tmp_path / "f").write_text("\n".join([*preamble, "wer;wann;wo", "a;2024-01-01 08:00;7"]))
-    assert rows_of(spark, tmp_path, "wer", "wo") == [("a", "7")]
+    assert rows_of(LocalEngine(), tmp_path, "wer", "wo") == [("a", "7")]
 
 
 @pytest.mark.parametrize("encoding", EAST_ASIAN_NAMES)
-def test_east_asian_records_are_read_whatever_their_second_bytes(spark, tmp_path, encoding):
+def test_east_asian_records_are_read_whatever_their_second_bytes(engine, tmp_path, encoding):
     names = EAST_ASIAN_NAMES[encoding]
     text = delimited([["user", "tower"], *([name, 1] for name in names)], "|")
     (tmp_path / "f.csv").write_bytes(text.encode(encoding))
-    assert rows_of(spark, tmp_path, "user", "tower") == sorted((name, "1") for name in names)
+    assert rows_of(engine, tmp_path, "user", "tower") == sorted((name, "1") for name in names)
 
 
 @pytest.mark.parametrize("write", [pq.write_table, orc.write_table])
-def test_unused_columns_never_matter_and_used_ones_may_drift(spark, tmp_path, write):
+def test_unused_columns_never_matter_and_used_ones_may_drift(engine, tmp_path, write):
     odd = {"a": [1], "A": [2], "list": [[1]]}
     if write is pq.write_table:
         odd |= {"key": pa.array([bytes(16)], pa.uuid()), "at": pa.array([1], pa.time64("ns"))}
@@ -128,4 +130,4 @@ def test_unused_columns_never_matter_and_used_ones_may_drift(spark, tmp_path, wr
     write(
         pa.table({"user": [9], "tower": ["03"], "note": [b"\xff"], "list": [1.5]}), tmp_path / "3"
     )
-    assert rows_of(spark, tmp_path, "user", "tower") == [(7, "1"), (9, "03"), (2**40, "2")]
+    assert rows_of(engine, tmp_path, "user", "tower") == [(7, "1"), (9, "03"), (2**40, "2")]

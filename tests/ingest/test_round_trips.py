@@ -5,17 +5,18 @@ import unicodedata
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyspark.sql import functions as F
 
 from ditras_spark.base.clock import EPOCH
 from ditras_spark.ingest.options import PrepareOptions
-from ditras_spark.ingest.parse.records import parse_records
-from ditras_spark.ingest.sniff.roles import find_roles
+from ditras_spark.ingest.parse.ids import plain_ids
+from ditras_spark.ingest.parse.local_times import start_and_end
 from ditras_spark.ingest.sniff.time_forms import AmbiguousTimes, date_form, read_dates
-from ditras_spark.ingest.sources.record_table import RecordTable
+from ditras_spark.ingest.sniff.time_roles import find_time_roles
+from ditras_spark.ingest.sources.record_table import records_in_memory
 
 
 def written(pattern, kind=str):
@@ -36,13 +37,11 @@ def since_midnight(unit_s):
 
 DAY = written("%F")
 # The writers of the columns, the seconds that they keep, and the flags that they need.
-QUICK_FORMS = {
+FORMS = {
     "compact, day first, as a number": ([written("%d%m%Y%H%M%S", int)], 1, {}),
     "serial": ([serial], 1, {}),
     "clock with no zeros": ([written("%Y%m%d", int), written("%H%M%S", int)], 1, {}),
     "stated": ([written("%Hh%M %y.%d.%m")], 60, {"time_format": "%Hh%M %y.%d.%m"}),
-}
-SLOW_FORMS = {
     "iso": ([written("%FT%T")], 1, {}),
     "slashes": ([written("%m/%d/%Y %I:%M %p")], 60, {}),
     "unix seconds as floats": ([unix(1, float)], 1, {}),
@@ -79,23 +78,18 @@ SLOW_FORMS = {
 }
 
 
-def parsed(table, rows, names, **flags):
-    frame = table(rows, names).coalesce(1).withColumns({"x": F.lit(500), "y": F.lit(500)})
-    records, options = RecordTable(frame, "f"), PrepareOptions.checked(flags)
-    return parse_records(records, find_roles(records, None, options), options).collect()
-
-
-@pytest.mark.parametrize(
-    "name", [*QUICK_FORMS, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_FORMS)]
-)
+@pytest.mark.parametrize("name", FORMS)
 def test_times_are_read_back(table, name):
-    writers, kept_s, flags = (QUICK_FORMS | SLOW_FORMS)[name]
+    writers, kept_s, flags = FORMS[name]
     draw = random.Random(name)
     seconds = [draw.randrange(1_100_000_000, 1_900_000_000) // kept_s * kept_s for _ in range(400)]
     rows = [(n, *(w(EPOCH + timedelta(seconds=s)) for w in writers)) for n, s in enumerate(seconds)]
     names = "user time" if len(writers) == 1 else "user date time"
-    found = parsed(table, rows, names, timezone="UTC", **flags)
-    assert [(row.wall_s, row.reason) for row in found] == [(s, None) for s in seconds]
+    records = records_in_memory(table(rows, names), "f")
+    options = PrepareOptions.checked({"timezone": "UTC", **flags})
+    (batch,) = records.first_rows(*names.split()).combine_chunks().to_batches()
+    start, _ = start_and_end(batch, find_time_roles(records, options), options)
+    assert start.wall_s.tolist() == seconds
 
 
 @settings(max_examples=300)
@@ -120,7 +114,7 @@ def test_a_few_compact_times_are_refused_or_decided_rightly(days, date, clock, t
         assert {text: t.date() for text, t in read_dates(texts, None, "f").items()} == texts
 
 
-def test_ids_are_read_back(table):
+def test_ids_are_read_back():
     draw = random.Random(0)
     numbers = [draw.randrange(10 ** draw.randrange(1, 15)) for _ in range(100)]
     names = ["".join(draw.choices("aéñÅ한", k=4)) for _ in range(100)]
@@ -129,5 +123,5 @@ def test_ids_are_read_back(table):
         *((f"00{n}", f"00{n}") for n in numbers),
         *((name, unicodedata.normalize(form, name)) for name in names for form in ("NFC", "NFD")),
     ]
-    found = parsed(table, [(typed, EPOCH) for _, typed in spellings], "user time")
-    assert [(row.user_id, row.reason) for row in found] == [(id_, None) for id_, _ in spellings]
+    found = plain_ids(pa.array([typed for _, typed in spellings]))
+    assert found.to_pylist() == [id_ for id_, _ in spellings]

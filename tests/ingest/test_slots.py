@@ -4,8 +4,7 @@ from datetime import datetime
 
 import pytest
 
-from ditras_spark.ingest import assembly
-from ditras_spark.ingest.pipeline import prepare
+from ditras_spark import prepare
 from tests.builders import letter_locations
 from tests.ingest.reference import at, naive_stays, stays_of, traces_of
 
@@ -24,20 +23,14 @@ CASES = {
 }
 
 
-@pytest.fixture(params=["arrays", "windows"])
-def either_way(request, monkeypatch):
-    if request.param == "windows":
-        monkeypatch.setattr(assembly, "MOST_PACKED_RECORDS", 0)
-
-
-def test_worked_examples(table, either_way):
+def test_worked_examples(engine_table):
     rows = [
         (name, at(60 * hour + minute), location)
         for name, (hours, _) in CASES.items()
         for hour, locations in enumerate(hours)
         for minute, location in enumerate(locations)
     ]
-    dataset = prepare(table(rows, "user time location"), LOCATIONS, max_gap="2h")
+    dataset = prepare(engine_table(rows, "user time location"), LOCATIONS, max_gap="2h")
     assert traces_of(dataset) == {name: slots for name, (_, slots) in CASES.items()}
     assert dataset.details["rows"] == {
         "read": len(rows),
@@ -51,15 +44,8 @@ def test_worked_examples(table, either_way):
     assert list(dataset.locations["relevance"]) == [records[letter] for letter in "ABCDEFGH"]
 
 
-@pytest.mark.parametrize(
-    ("slot_minutes", "gap_slots", "partitions"),
-    [
-        (60, 2, 7),
-        pytest.param(15, None, 1, marks=pytest.mark.slow),
-        pytest.param(1440, 0, 3, marks=pytest.mark.slow),
-    ],
-)
-def test_records_match_the_reference(table, either_way, slot_minutes, gap_slots, partitions):
+@pytest.mark.parametrize(("slot_minutes", "gap_slots"), [(60, 2), (15, None), (1440, 0)])
+def test_records_match_the_reference(table, slot_minutes, gap_slots):
     draw, before_1970 = random.Random(slot_minutes), -28_401_120 - 10 * slot_minutes
     rows = [
         (user, draw.randrange(25 * slot_minutes) + before_1970 * (user % 2), draw.choice("AABCD"))
@@ -69,14 +55,12 @@ def test_records_match_the_reference(table, either_way, slot_minutes, gap_slots,
     draw.shuffle(rows)
     events = table([(u, at(m), place) for u, m, place in rows], "user time location")
     gap = "none" if gap_slots is None else f"{gap_slots * slot_minutes}m"
-    dataset = prepare(
-        events.repartition(partitions), LOCATIONS, slot=f"{slot_minutes}m", max_gap=gap
-    )
+    dataset = prepare(events, LOCATIONS, slot=f"{slot_minutes}m", max_gap=gap)
     expected = naive_stays([(u, m // slot_minutes, place, 1) for u, m, place in rows], gap_slots)
     assert stays_of(dataset) == expected
 
 
-def test_ready_made_stays_match_a_reference_that_goes_minute_by_minute(table):
+def test_ready_made_stays_match_a_reference_that_goes_minute_by_minute(engine_table):
     draw, rows, sightings, covered = random.Random(1), [], [], 0
     for user in range(200):
         taken = -1
@@ -92,9 +76,7 @@ def test_ready_made_stays_match_a_reference_that_goes_minute_by_minute(table):
             ]
             taken = end
     draw.shuffle(rows)
-    dataset = prepare(
-        table(rows, "user start end location").repartition(5), LOCATIONS, max_gap="2h"
-    )
+    dataset = prepare(engine_table(rows, "user start end location"), LOCATIONS, max_gap="2h")
     assert stays_of(dataset) == naive_stays(sightings, 2)
     assert dataset.details["rows"]["dropped"] == {"within an earlier stay": covered}
 

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 import pandas as pd
 
-from ditras_spark.ingest.pipeline import prepare
+from ditras_spark import prepare
 from tests.builders import letter_locations
 from tests.ingest.reference import at, stays_of, traces_of
 
@@ -17,7 +17,7 @@ def fixes(user, **minutes_at):
     return [(user, at(m), LATITUDES[town], 9.0) for town, all_ in minutes_at.items() for m in all_]
 
 
-def test_gps_cases(table):
+def test_gps_cases(engine_table):
     rows = [
         *fixes("AAABBB, the last stay kept", A=[0, 20, 50], B=[60, 90, 110]),
         *fixes("too short at A", A=[0, 1, 2], B=[32, 37]),
@@ -29,7 +29,7 @@ def test_gps_cases(table):
         *[("bad fixes", at(9), *bad) for bad in [(0.0, 0.0), (float("nan"), 9.0), (400.0, 9.0)]],
     ]
     dataset = prepare(
-        table(rows[::-1], "uid timestamp lat lng"), TOWNS, source="gps", max_bad_share=0.2
+        engine_table(rows[::-1], "uid timestamp lat lng"), TOWNS, source="gps", max_bad_share=0.2
     )
     assert traces_of(dataset) == {
         "AAABBB, the last stay kept": "AB",
@@ -107,7 +107,7 @@ def test_a_silence_over_twenty_minutes_ends_a_vehicles_trip(table):
     assert list(dataset.locations["relevance"]) == [4, 2, 1, 1, 1, 0, 1, 3]
 
 
-def test_each_call_filter_reports_what_it_removed(table):
+def test_each_call_filter_reports_what_it_removed(engine_table):
     calls = {
         "active": "A" * 150 + "B" * 49 + "C",  # C has exactly 0.5 %
         "still": "D" * 199 + "E",
@@ -116,7 +116,7 @@ def test_each_call_filter_reports_what_it_removed(table):
     }
     rows = [(user, at(5 * i), c) for user, towers in calls.items() for i, c in enumerate(towers)]
     filters = {"rare_location_share": 0.005, "min_locations": 2, "min_records_per_hour": 0.5}
-    dataset = prepare(table(rows, "caller timestamp tower"), LETTERS, **filters)
+    dataset = prepare(engine_table(rows, "caller timestamp tower"), LETTERS, **filters)
     assert traces_of(dataset) == {"active": "A" * 13 + "B" * 4, "just enough": "A"}
     assert dataset.details["rows"]["dropped"] == {
         "rare location": 2,

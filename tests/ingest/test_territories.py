@@ -5,7 +5,6 @@ import pyproj
 import pytest
 import shapely
 
-from ditras_spark.base.frames import to_pandas
 from ditras_spark.base.geometry import SPHERE, to_points
 from ditras_spark.ingest.locate.finders import NOWHERE, H3Finder, NearestFinder, PolygonFinder
 from ditras_spark.ingest.locate.tiles import GlobeSquares, PlaneSquares
@@ -42,15 +41,15 @@ def test_h3_cells_are_the_librarys():
     assert [h3.int_to_str(cell) for cell in cells.tolist()] == expected
 
 
-def centres_of(tiles, points, table):
-    rows = table([(*point, "") for point in points], "first second reason").replace("", None)
-    located = to_pandas(tiles.locate(rows))
+def centres_of(tiles, points):
+    located = pd.DataFrame(points, columns=["first", "second"])
+    located["place"] = tiles.places_at(*np.transpose(points), np.ones(len(points), bool))
     return located.merge(tiles.locations(np.unique(located["place"])), on="place")
 
 
-def test_squares_are_true_metres_at_every_latitude(table):
+def test_squares_are_true_metres_at_every_latitude():
     points = np.random.default_rng(0).uniform((-80, -180), (80, 180), (2000, 2)).tolist()
-    found = centres_of(GlobeSquares(500), [*points, (90.0, 180.0), (-90.0, -180.0)], table)
+    found = centres_of(GlobeSquares(500), [*points, (90.0, 180.0), (-90.0, -180.0)])
     assert found["lat"].abs().max() < 90
     assert found["lon"].abs().max() < 180
     found = found[found["first"].abs() < 90]
@@ -62,6 +61,6 @@ def test_squares_are_true_metres_at_every_latitude(table):
         assert list(band[1].max()) == pytest.approx([250, 250], abs=4)
 
 
-def test_squares_on_a_plane(table):
-    found = centres_of(PlaneSquares(500), [(-1.0, 0.0), (499.0, 1200.0)], table)
+def test_squares_on_a_plane():
+    found = centres_of(PlaneSquares(500), [(-1.0, 0.0), (499.0, 1200.0)])
     assert sorted(found[["x", "y"]].to_numpy().tolist()) == [[-250, 250], [250, 1250]]

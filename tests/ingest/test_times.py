@@ -1,11 +1,13 @@
 from collections import Counter
 from datetime import UTC, datetime
 
+import numpy as np
+import pyarrow as pa
 import pytest
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.ingest.parse.time_formats import parse_time_format
-from ditras_spark.ingest.parse.times import with_stated_time
+from ditras_spark.ingest.parse.times import stated_times
 from ditras_spark.ingest.sniff.offsets import offsets_s
 from ditras_spark.ingest.sniff.time_forms import TimeForm, clock_format, date_form
 
@@ -20,7 +22,7 @@ UNREADABLE = [
     "45352.33",
     "0001-01-01 00:00:00",
     "1.33348E+09",
-    "2012-04-03 18:05 CEST",
+    "2012-04-03 18:05 IST",
     "9" * 19,
     "|a|b|c|d|e|f|g|h|i",
 ]
@@ -53,6 +55,8 @@ IN_UTC = [
 EXPECTED = {
     **dict.fromkeys(LOCAL, (T, None)),
     **dict.fromkeys(IN_UTC, (T, 0)),
+    "2012-04-03 18:05 CEST": (T, 7200),
+    "2012-04-02 24:00:00": (T - 18 * 3600 - 300, None),
     "2012-04-03T18:05+02": (T, 7200),
     "2012-04-03 18:05:00.0-03:30": (T, -12_600),
     "2012-04-03 12:05 AM": (T - 18 * 3600, None),
@@ -60,21 +64,38 @@ EXPECTED = {
 }
 
 
-def texts(spark, values):
-    return spark.createDataFrame([(value,) for value in values], "text string").coalesce(1)
+def read(texts, form):
+    """By text, the seconds and any offset of those that are readable."""
+    stated_s, offset_s, _ = stated_times(pa.array(texts), form).if_plausible()
+    return {
+        text: (seconds, None if np.isnan(offset) else offset)
+        for text, seconds, offset in zip(texts, stated_s, offset_s, strict=True)
+        if not np.isnan(seconds)
+    }
 
 
-def test_every_form_of_a_time(spark):
-    frame = with_stated_time(texts(spark, [*EXPECTED, *UNREADABLE]), "text", TimeForm("dmy"))
-    rows = frame.collect()
-    assert {r.text: (r.stated_s, r.offset_s) for r in rows if r.stated_s is not None} == EXPECTED
+def test_every_form_of_a_time_is_read_among_the_others_and_alone():
+    texts = [*EXPECTED, *UNREADABLE]
+    assert read(texts, TimeForm("dmy")) == EXPECTED
+    assert {
+        t: found for text in texts for t, found in read([text], TimeForm("dmy")).items()
+    } == EXPECTED
 
 
-def test_digits_that_spell_dates_are_not_unix_time(spark):
+def test_digits_that_spell_dates_are_not_unix_time():
     values = ["201204031805", "20120403180500"]
-    frame = texts(spark, values)
-    parsed = with_stated_time(frame, "text", date_form(Counter(values), "", None, "f")).collect()
-    assert {(row.stated_s, row.offset_s) for row in parsed} == {(T, None)}
+    assert read(values, date_form(Counter(values), "", None, "f")) == dict.fromkeys(
+        values, (T, None)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "zone", "hours"),
+    [("CST", "America/Chicago", -6), ("CST", "Asia/Shanghai", 8), ("BST", "Europe/London", 1)],
+)
+def test_an_ambiguous_abbreviation_is_that_of_the_stated_zone(name, zone, hours):
+    text = f"2012-04-03 18:05 {name}"
+    assert read([text], TimeForm(zone=zone)) == {text: (T, 3600 * hours)}
 
 
 def test_the_order_of_day_and_month_comes_from_the_whole_column():

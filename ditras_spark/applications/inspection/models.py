@@ -10,7 +10,7 @@ from ditras_spark.applications.inspection.layout import fact_lines, in_words
 from ditras_spark.applications.options import ExpectationOptions
 from ditras_spark.base.clock import WEEKDAYS
 from ditras_spark.base.geometry import axes_of
-from ditras_spark.base.guarantee import REPEATING, guarantee, pooling
+from ditras_spark.base.guarantee import REPEATING, guarantee, protection
 from ditras_spark.base.model import Model
 from ditras_spark.base.provenance import provenance_in_words, provenance_of
 from ditras_spark.base.units import format_minutes
@@ -69,9 +69,7 @@ def _privacy_lines(model: Model) -> list[str]:
     if model.locations is None:
         return []
     if privacy is None:
-        exact = "counts are exact, and may be of one user"
-        state = pooling(least_users) if least_users > 1 else exact
-        return fact_lines({"privacy": f"no guarantee; {state}"})
+        return fact_lines({"privacy": protection(privacy, least_users)})
     factor = f"{math.exp(privacy['epsilon']):,.2f}" if privacy["epsilon"] < 20 else "e^ε"
     meaning = (
         f"Whether any one user is in the data changes the chance of any model by a factor of at "

@@ -20,7 +20,7 @@ def choose_tessellation(
         return _tiles(options.tiles or "", roles, source)
     if roles.axes is None:
         _check_ids_exist(locations, options, source)
-        return ById(locations.table, locations.keys)
+        return ById(locations.table, locations.keys, has_parts=len(locations.id_columns) > 1)
     if locations.polygons is not None:
         finder = _polygon_finder(locations.polygons, roles, source, locations.source)
         return ByPosition(locations.table, finder, reasons.OUTSIDE_TERRITORY)
@@ -62,12 +62,12 @@ def _polygon_finder(polygons: Shapes, roles: Roles, source: str, map_source: str
 def _check_axes(roles: Roles, needed: Axes, source: str, territory: str) -> None:
     if roles.axes == needed:
         return
-    names = ", ".join(roles.coordinates)
+    names = ", ".join(roles.place.names)
     if needed == SPHERE:
         flags = " ".join(
-            map(" ".join, zip(("--lon-col", "--lat-col"), roles.coordinates, strict=False))
+            map(" ".join, zip(("--lon-col", "--lat-col"), roles.place.names, strict=False))
         )
-        other_cure = f" If they are degrees too, add {flags}." * (len(roles.coordinates) == 2)
+        other_cure = f" If they are degrees too, add {flags}." * (len(roles.place.names) == 2)
         raise DataError(
             f"{source} has metres ({names}) but {territory} has degrees. State their system, as "
             f"in --crs EPSG:32632.{other_cure}"

@@ -1,5 +1,6 @@
-"""Finding the location of points, in arrays. These run on the executors."""
+"""Finding the location of points, in arrays."""
 
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -13,6 +14,8 @@ from ditras_spark.core.arrays import Floats
 Places = NDArray[np.int64]
 
 NOWHERE = -1
+
+_GEOS = threading.Lock()  # a prepared polygon builds its index at first use, unsafely in threads
 
 
 class Finder(Protocol):
@@ -71,8 +74,11 @@ class PolygonFinder:
         import shapely
 
         east, north = self._projection.transform(second, first) if self.crs else (first, second)
-        point, polygon = self._index.query(shapely.points(east, north))
-        inside = shapely.intersects_xy(self._index.geometries[polygon], east[point], north[point])
+        points = shapely.points(east, north)
+        with _GEOS:
+            point, polygon = self._index.query(points)
+            shapes = self._index.geometries[polygon]
+            inside = shapely.intersects_xy(shapes, east[point], north[point])
         places = np.full(len(first), len(self.polygons_wkb))
         np.minimum.at(places, point[inside], polygon[inside])
         return np.where(places < len(self.polygons_wkb), places, NOWHERE)

@@ -1,21 +1,26 @@
-"""Territories: each gives records a `place`, a number that sorts as the location's id does."""
+"""Territories: each gives records a place, a number that sorts as the location's id does.
+
+A record that has none gets minus the code of the reason.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.pandas.functions import pandas_udf
-from pyspark.sql.types import LongType
+import pyarrow.compute as pc
 
-from ditras_spark.base.frames import to_spark
-from ditras_spark.base.sharing import share
+from ditras_spark.core.arrays import Floats, Integers, Marks
 from ditras_spark.ingest import reasons
 from ditras_spark.ingest.locate.finders import NOWHERE, Finder, Places
+from ditras_spark.ingest.parse import cells
+from ditras_spark.ingest.parse.ids import without_leading_zeros
 from ditras_spark.ingest.tables.service_dates import ALWAYS_S
+
+# A key's number and a time make one integer that sorts by both.
+_TIME_BITS = 36
+_TIME_LIMITS_S = (-(2**35), 2**35 - 1)
 
 
 class Tessellation(ABC):
@@ -23,14 +28,22 @@ class Tessellation(ABC):
 
     miss: str = reasons.OUTSIDE_TERRITORY
 
-    def locate(self, records: DataFrame) -> DataFrame:
-        """Adds `place`, and a `reason` for usable records that have none."""
-        placed = self._with_place(records)
-        missed = F.when(F.col("place").isNull(), self.miss)
-        return placed.withColumn("reason", F.coalesce("reason", missed))
+    def places_at(self, first: Floats, second: Floats, wanted: Marks) -> Places:
+        """Only the `wanted` positions are looked up."""
+        places = np.full(len(first), NOWHERE)
+        if wanted.any():
+            places[wanted] = self._find(first[wanted], second[wanted])
+        return np.where(places == NOWHERE, -reasons.CODES[self.miss], places)
 
-    @abstractmethod
-    def _with_place(self, records: DataFrame) -> DataFrame: ...
+    def _find(self, first: Floats, second: Floats) -> Places:
+        raise NotImplementedError("this territory goes by ids")
+
+    def places_of_ids(self, ids: pa.Array, wall_s: Integers) -> Places:
+        raise NotImplementedError("this territory goes by positions")
+
+    def similar_id(self, typed: str) -> str | None:
+        """A location's id that differs from `typed` only in how it is written."""
+        return None
 
     @abstractmethod
     def locations(self, visited: Places) -> pd.DataFrame:
@@ -47,71 +60,89 @@ class ListedTessellation(Tessellation):
         return self._table
 
 
-class ById(ListedTessellation):
-    miss = reasons.UNKNOWN_LOCATION
-
-    def __init__(self, table: pd.DataFrame, keys: pd.DataFrame) -> None:
-        super().__init__(table)
-        listed = keys.merge(self._table[["location_id", "place"]], how="left")
-        listed["lack"] = listed["place"].isna().map({True: reasons.NO_POSITION, False: None})
-        gaps = _gaps_in_service(keys).assign(lack=reasons.OUT_OF_SERVICE)
-        self._is_dated = bool((keys[["from_s", "to_s"]] != ALWAYS_S).any(axis=None))
-        self._keys = pd.concat([listed, gaps]) if len(gaps) else listed
-
-    def _with_place(self, records: DataFrame) -> DataFrame:
-        """Unless both sides hold integers, ids match as text: `007` is not 7."""
-        keys, kind = self._keys.astype({"place": "Int64"}), pa.int64()
-        if keys["key"].dtype != np.int64 or records.schema["location"].dataType != LongType():
-            keys, kind = keys.astype({"key": str}), pa.string()
-            records = records.withColumn("location", F.col("location").cast("string"))
-        fields = {"key": kind, "place": pa.int64(), "lack": pa.string()}
-        matches = F.col("location") == F.col("key")
-        if self._is_dated:
-            fields |= {"from_s": pa.int64(), "to_s": pa.int64()}
-            matches &= (F.col("from_s") <= F.col("wall_s")) & (F.col("wall_s") < F.col("to_s"))
-        places = to_spark(records.sparkSession, keys, pa.schema(fields))
-        joined = records.join(F.broadcast(places), matches, "left")
-        lacking = joined.withColumn("reason", F.coalesce("reason", "lack"))
-        return lacking.select(*records.columns, "place")
-
-
-def _gaps_in_service(keys: pd.DataFrame) -> pd.DataFrame:
-    dated = keys[(keys[["from_s", "to_s"]] != ALWAYS_S).any(axis=1)].sort_values("from_s")
-    by_key = dated.groupby("key")
-    before = by_key.head(1).assign(to_s=lambda first: first["from_s"], from_s=ALWAYS_S[0])
-    after = dated.assign(
-        from_s=dated["to_s"], to_s=by_key["from_s"].shift(-1, fill_value=ALWAYS_S[1])
-    )
-    gaps = pd.concat([before, after])
-    return gaps[gaps["from_s"] < gaps["to_s"]]
-
-
 class ByPosition(ListedTessellation):
     def __init__(self, table: pd.DataFrame, finder: Finder, miss: str) -> None:
         super().__init__(table)
-        self._finder, self.miss = finder, miss
+        self._finder = finder
+        self.miss = miss
 
-    def _with_place(self, records: DataFrame) -> DataFrame:
-        return with_found_place(records, self._finder)
-
-
-def with_found_place(records: DataFrame, finder: Finder) -> DataFrame:
-    """Runs a finder on the executors, a batch at a time. Only the coordinates leave the JVM."""
-    fetch = share(records.sparkSession, finder)
-
-    def find(batches: Iterator[tuple[pd.Series, pd.Series]]) -> Iterator[pd.Series]:
-        own = fetch()
-        for first, second in batches:
-            usable = first.notna().to_numpy()
-            places = np.full(len(first), NOWHERE)
-            if usable.any():
-                places[usable] = own.find(first.to_numpy()[usable], second.to_numpy()[usable])
-            yield pd.Series(pd.arrays.IntegerArray(places, places == NOWHERE))
-
-    # Marked so that Spark calls it once, and does not copy it into the filters that follow.
-    place = pandas_udf(find, LongType()).asNondeterministic()  # type: ignore[call-overload]
-    return records.withColumn("place", place(if_usable("first"), F.col("second")))
+    def _find(self, first: Floats, second: Floats) -> Places:
+        return self._finder.find(first, second)
 
 
-def if_usable(column: str) -> Column:
-    return F.when(F.col("reason").isNull(), F.col(column))
+class ById(ListedTessellation):
+    """Unless both sides hold integers, ids match as text: `007` is not 7.
+
+    The parts of a cell's identity are numbers, so in an id that `has_parts`, 01 is 1.
+    """
+
+    miss = reasons.UNKNOWN_LOCATION
+
+    def __init__(self, table: pd.DataFrame, keys: pd.DataFrame, *, has_parts: bool) -> None:
+        super().__init__(table)
+        periods = keys.merge(self._table[["location_id", "place"]], how="left")
+        periods["place"] = periods["place"].fillna(-reasons.CODES[reasons.NO_POSITION])
+        periods["number"], self._keys = pd.factorize(periods["key"])
+        self._periods = periods.astype({"place": np.int64}).sort_values(["number", "from_s"])
+        self._is_dated = bool((keys[["from_s", "to_s"]] != ALWAYS_S).any(axis=None))
+        self._has_parts = has_parts
+
+    def places_of_ids(self, ids: pa.Array, wall_s: Integers) -> Places:
+        numbers = self._key_numbers(ids)
+        if self._is_dated:
+            places = self._places_in_service(numbers, wall_s)
+        else:
+            places = self._periods["place"].to_numpy().take(numbers)
+        places[numbers < 0] = -reasons.CODES[self.miss]
+        return places
+
+    def similar_id(self, typed: str) -> str | None:
+        def simplified(ids: pa.Array) -> pa.Array:
+            return without_leading_zeros(pc.utf8_lower(pc.replace_substring(ids, " ", "")))
+
+        listed = pa.array(self._texts, pa.string())
+        found = pc.index(simplified(listed), simplified(pa.array([typed]))[0]).as_py()
+        return listed[found].as_py() if found >= 0 else None
+
+    def _key_numbers(self, ids: pa.Array) -> Integers:
+        """-1 for an id that is not listed."""
+        if ids.type == pa.int64() and self._keys.dtype == np.int64:
+            return self._integers.get_indexer(cells.integers(ids))
+        encoded = ids.cast(pa.string()).fill_null("").dictionary_encode()
+        numbers = self._texts.get_indexer(encoded.dictionary.to_pandas())
+        if self._has_parts and (numbers < 0).any() and self._unpadded.is_unique:
+            unpadded = without_leading_zeros(encoded.dictionary).to_pandas()
+            numbers = self._unpadded.get_indexer(unpadded)
+        return numbers[encoded.indices.to_numpy()]
+
+    def _places_in_service(self, numbers: Integers, wall_s: Integers) -> Places:
+        periods = self._periods
+        starts = _in_order(periods["number"].to_numpy(), periods["from_s"].to_numpy())
+        latest = periods.iloc[np.searchsorted(starts, _in_order(numbers, wall_s), "right") - 1]
+        serves = (
+            (latest["number"] == numbers) & (latest["from_s"] <= wall_s) & (wall_s < latest["to_s"])
+        )
+        return np.where(serves, latest["place"], -reasons.CODES[reasons.OUT_OF_SERVICE])
+
+    @cached_property
+    def _integers(self) -> pd.Index:
+        return _ready(self._keys)
+
+    @cached_property
+    def _texts(self) -> pd.Index:
+        return _ready(self._keys.astype(str))
+
+    @cached_property
+    def _unpadded(self) -> pd.Index:
+        return _ready(pd.Index(without_leading_zeros(pa.array(self._texts)).to_pandas()))
+
+
+def _ready(keys: pd.Index) -> pd.Index:
+    """A copy with its hash table built, which pandas would do at first use, unsafely in threads."""
+    own = keys.copy(deep=True)
+    own.get_indexer_for(own[:1])
+    return own
+
+
+def _in_order(numbers: Integers, times_s: Integers) -> Integers:
+    return (numbers << _TIME_BITS) + times_s.clip(*_TIME_LIMITS_S)

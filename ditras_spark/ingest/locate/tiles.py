@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from ditras_spark.base.geometry import EARTH_RADIUS_M
+from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.ingest.locate.finders import H3Finder, Places
-from ditras_spark.ingest.locate.tessellations import Tessellation, if_usable, with_found_place
+from ditras_spark.ingest.locate.tessellations import Tessellation
 
 # A square's id is its row times this plus its column, which stays exact even as a float.
 _ROW_STRIDE = 10**8
@@ -21,8 +20,8 @@ class H3Cells(Tessellation):
     def __init__(self, resolution: int) -> None:
         self._finder = H3Finder(resolution)
 
-    def _with_place(self, records: DataFrame) -> DataFrame:
-        return with_found_place(records, self._finder)
+    def _find(self, first: Floats, second: Floats) -> Places:
+        return self._finder.find(first, second)
 
     def locations(self, visited: Places) -> pd.DataFrame:
         import h3
@@ -36,11 +35,9 @@ class PlaneSquares(Tessellation):
     def __init__(self, side_m: float) -> None:
         self._side_m = side_m
 
-    def _with_place(self, records: DataFrame) -> DataFrame:
-        column, row = (
-            F.floor(if_usable(axis) / self._side_m) + _PLANE_ORIGIN for axis in ("first", "second")
-        )
-        return records.withColumn("place", row * _ROW_STRIDE + column)
+    def _find(self, first: Floats, second: Floats) -> Places:
+        column, row = (_floor(axis / self._side_m) + _PLANE_ORIGIN for axis in (first, second))
+        return row * _ROW_STRIDE + column
 
     def locations(self, visited: Places) -> pd.DataFrame:
         y, x = ((i - _PLANE_ORIGIN + 0.5) * self._side_m for i in np.divmod(visited, _ROW_STRIDE))
@@ -56,15 +53,21 @@ class GlobeSquares(Tessellation):
     def __init__(self, side_m: float) -> None:
         self._rows = max(1, round(_HALF_MERIDIAN_M / side_m))
 
-    def _with_place(self, records: DataFrame) -> DataFrame:
-        northing = (if_usable("first") + 90) / 180 * self._rows
-        row = F.floor(F.when(northing >= self._rows, self._rows - 1).otherwise(northing))
-        columns = F.ceil(2 * self._rows * F.sin((row + 0.5) / self._rows * math.pi) - 0.25)
-        column = F.floor((if_usable("second") + 180) / 360 * columns) % columns
-        return records.withColumn("place", row * _ROW_STRIDE + column)
+    def _columns_in(self, row: Integers) -> Integers:
+        round_the_band = 2 * self._rows * np.sin((row + 0.5) / self._rows * math.pi)
+        return np.ceil(round_the_band - 0.25).astype(np.int64)
+
+    def _find(self, first: Floats, second: Floats) -> Places:
+        row = np.minimum(_floor((first + 90) / 180 * self._rows), self._rows - 1)
+        columns = self._columns_in(row)
+        return row * _ROW_STRIDE + _floor((second + 180) / 360 * columns) % columns
 
     def locations(self, visited: Places) -> pd.DataFrame:
         row, column = np.divmod(visited, _ROW_STRIDE)
-        columns = np.ceil(2 * self._rows * np.sin((row + 0.5) / self._rows * math.pi) - 0.25)
-        lat, lon = (row + 0.5) / self._rows * 180 - 90, (column + 0.5) / columns * 360 - 180
+        lat = (row + 0.5) / self._rows * 180 - 90
+        lon = (column + 0.5) / self._columns_in(row) * 360 - 180
         return pd.DataFrame({"location_id": visited, "lat": lat, "lon": lon, "place": visited})
+
+
+def _floor(numbers: Floats) -> Integers:
+    return np.floor(numbers).astype(np.int64)

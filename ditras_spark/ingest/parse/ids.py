@@ -2,25 +2,25 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from ditras_spark.base.errors import DataError
+from ditras_spark.core.arrays import Marks
+from ditras_spark.ingest.parse import cells
+from ditras_spark.ingest.parse.cells import EXACT_DOUBLES
 
-ID_JOINER = "-"
-EXACT_DOUBLES = 2**53
-EXACT_FLOATS = 2**24
+_JOINER = "-"
 
-# What exports write for an empty cell.
-NULL_WORDS = ("NULL", "null", "\\N", "NA", "N/A", "#N/A", "NaN", "nan", "None")
-
-# These patterns mean the same in Python and in Spark.
 # As `str(int)` writes it, so that 007 and +7 stay text, and short enough for 64 bits.
-INTEGER_PATTERN = r"(0|-?[1-9][0-9]{0,17})"
+_INTEGER_PATTERN = r"(0|-?[1-9][0-9]{0,17})"
 # A whole number as a float. An exponent needs a point or a sign, since 12e45 may be hexadecimal.
-FLOAT_PATTERN = r"-?((0|[1-9][0-9]*)[.,]0+|[0-9]([.,][0-9]+[eE]\+?|[eE]\+)[0-9]{1,3})"
+_FLOAT_PATTERN = r"-?((0|[1-9][0-9]*)[.,]0+|[0-9]([.,][0-9]+[eE]\+?|[eE]\+)[0-9]{1,3})"
 
-_FLOAT = re.compile(FLOAT_PATTERN)
+_FLOAT = re.compile(_FLOAT_PATTERN)
 _SPREADSHEET_DIGITS = 15
 
 
@@ -36,9 +36,42 @@ def plain_id(text: str) -> str:
     return str(int(number)) if is_exact and number % 1 == 0 else text
 
 
-def check_digits(plain_ids: Iterable[str], source: str) -> None:
-    """Refuses ids that are rounded: with an exponent, or all with zeros from the 16th digit on."""
-    ids = sorted(set(plain_ids))
+def plain_ids(values: pa.Array) -> pa.Array:
+    """`plain_id` for a column: integers, or text that is null where it is blank."""
+    if values.type == pa.int64():
+        return values
+    text = cells.as_text(values)
+    text = cells.without(text, cells.marks(pc.equal(pc.ascii_trim_whitespace(text), "")))
+    is_irregular = look_like_floats(text) | cells.marks(pc.invert(pc.string_is_ascii(text)))
+    if not is_irregular.any():
+        return text
+    return pc.coalesce(cells.per_distinct(cells.without(text, ~is_irregular), plain_id), text)
+
+
+def look_like_floats(text: pa.Array) -> Marks:
+    """Among `plain_ids`, these have lost digits."""
+    return cells.matches(text, f"^{_FLOAT_PATTERN}$")
+
+
+def are_integers(text: pa.Array) -> Marks:
+    return cells.matches(text, f"^{_INTEGER_PATTERN}$")
+
+
+def joined_ids(parts: Sequence[pa.Array]) -> pa.Array:
+    """One id from its `parts`, such as an area and a cell; null if any is."""
+    if len(parts) == 1:
+        return parts[0]
+    return pc.binary_join_element_wise(*(part.cast(pa.string()) for part in parts), _JOINER)
+
+
+def without_leading_zeros(ids: pa.Array) -> pa.Array:
+    """In each of their parts."""
+    return pc.replace_substring_regex(ids.cast(pa.string()), rf"(^|{_JOINER})0+(\d)", r"\1\2")
+
+
+def check_digits(spelled: Iterable[str], source: str) -> None:
+    """Refuses rounded ids: with an exponent, or all with zeros from the 16th digit on."""
+    ids = sorted(set(spelled))
     if rounded := next(filter(_FLOAT.fullmatch, ids), None):
         raise lost_digits(source, repr(rounded))
     long = [one for one in ids if one.isdigit() and len(one) > _SPREADSHEET_DIGITS]

@@ -1,90 +1,187 @@
 """The times of records, on the local clock and as instants."""
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ditras_spark.base.units import DAY_S
+from ditras_spark.core.arrays import Floats, Marks
 from ditras_spark.ingest.options import PrepareOptions
+from ditras_spark.ingest.parse import cells
+from ditras_spark.ingest.parse.cells import first_known
 from ditras_spark.ingest.parse.times import (
-    to_instant_s,
-    to_wall_s,
-    with_stated_time,
-    with_time_of_day,
+    StatedTimes,
+    TimeForm,
+    durations_s,
+    stated_times,
+    times_of_day,
 )
-from ditras_spark.ingest.sniff.time_roles import TimeColumns, TimeRoles
-from ditras_spark.ingest.sources.record_table import RecordTable, column_named
+from ditras_spark.ingest.parse.zones import to_instant_s, to_wall_s
 
 
-def time_inputs(records: RecordTable, roles: TimeRoles) -> dict[str, Column]:
-    """The columns that `with_times` needs."""
-    inputs: dict[str, Column] = {}
-    for prefix, time in _prefixed(roles):
-        names = {"date": time.date, "clock": time.clock}
-        inputs |= {prefix + part: column_named(name) for part, name in names.items() if name}
-    if offsets := roles.offsets:
-        text = records.text(offsets.name)
-        pairs = [F.lit(one) for pair in {"Z": 0, **offsets.seconds}.items() for one in pair]
-        inputs["row_offset_s"] = F.try_element_at(F.create_map(*pairs), text)
-        if offsets.zones:
-            inputs["row_zone"] = F.when(text.isin(*offsets.zones), text)
-    return inputs
+@dataclass(frozen=True)
+class TimeColumns:
+    """`date` holds the time of day too, unless `clock` does. There may be a clock alone."""
+
+    date: str | None
+    clock: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in (self.date, self.clock) if name]
 
 
-def with_times(frame: DataFrame, roles: TimeRoles, options: PrepareOptions) -> DataFrame:
-    """Adds `wall_s`, `instant_s` and `lacks_zone`, and for stays the same after `end_`."""
-    for prefix, time in _prefixed(roles):
-        frame = _with_stated(frame, prefix, time, roles)
-        times = _local_times(roles, options)
-        frame = frame.withColumns({prefix + name: value for name, value in times.items()})
-    return frame
+class Duration(NamedTuple):
+    name: str
+    unit_s: float
 
 
-def _prefixed(roles: TimeRoles) -> list[tuple[str, TimeColumns]]:
-    return [("", roles.start), *([("end_", roles.end)] if roles.end else [])]
+@dataclass(frozen=True)
+class RowOffsets:
+    """A column of offsets, with the meaning of its values: seconds ahead of UTC, or a zone."""
+
+    name: str
+    seconds: Mapping[str, int]
+    zones: tuple[str, ...]
 
 
-def _with_stated(frame: DataFrame, prefix: str, time: TimeColumns, roles: TimeRoles) -> DataFrame:
+@dataclass(frozen=True)
+class TimeRoles:
+    """How to read the times.
+
+    Attributes:
+        end: only stays and trips have one, or a `duration` in its place.
+        input_zone: the zone of times that state none, unless they are local.
+        is_surveyed: whether the form comes from the whole columns, or is yet to be borne out.
+    """
+
+    start: TimeColumns
+    end: TimeColumns | None
+    duration: Duration | None
+    form: TimeForm
+    input_zone: str | None
+    offsets: RowOffsets | None
+    is_surveyed: bool = field(default=False, compare=False)
+
+    @property
+    def has_end(self) -> bool:
+        return bool(self.end or self.duration)
+
+    @property
+    def names(self) -> list[str]:
+        others = [column.name for column in (self.duration, self.offsets) if column]
+        return [*self.start.names, *(self.end.names if self.end else []), *others]
+
+
+class Times(NamedTuple):
+    """Seconds on the local clock and in UTC, NaN if unreadable; and instants with no local time."""
+
+    wall_s: Floats
+    instant_s: Floats
+    lacks_zone: Marks
+
+
+def start_and_end(
+    batch: pa.RecordBatch, roles: TimeRoles, options: PrepareOptions
+) -> tuple[Times, Times]:
+    """What has no end, or a blank one, ends where it starts."""
+    stated, midnight_s = _stated(batch, roles.start, roles.form, options.day_s)
+    start = _local(stated, batch, roles, options)
+    if roles.end:
+        stated_end = _stated_end(batch, roles.end, roles.form, stated, midnight_s)
+        is_blank = cells.is_blank(batch[roles.end.names[-1]])
+        end = _local(stated_end, batch, roles, options)
+    elif roles.duration:
+        values = batch[roles.duration.name]
+        is_blank = cells.is_blank(values)
+        later_s = stated.stated_s + durations_s(values, roles.duration.unit_s)
+        end = _local(stated._replace(stated_s=later_s).if_plausible(), batch, roles, options)
+    else:
+        return start, start
+    return start, Times(*(np.where(is_blank, *pair) for pair in zip(start, end, strict=True)))
+
+
+def _stated(
+    batch: pa.RecordBatch, time: TimeColumns, form: TimeForm, day_s: float = np.nan
+) -> tuple[StatedTimes, Floats]:
+    """The times, and if they have a clock of their own, the midnight that it counts from."""
+    if time.date is None:
+        dates = StatedTimes.of(np.full(len(batch), day_s))
+    else:
+        dates = stated_times(batch[time.date], form).if_plausible()
+    if time.clock is None:
+        return dates, np.full(0, np.nan)
+    into_day_s = dates.stated_s % DAY_S
+    shows_its_day = ~dates.is_unzoned | (into_day_s == 0)
+    midnight_s = np.where(shows_its_day, dates.stated_s - into_day_s, np.nan)
+    clocks = times_of_day(batch[time.clock], form)
+    return clocks._replace(stated_s=midnight_s + clocks.stated_s), midnight_s
+
+
+def _stated_end(
+    batch: pa.RecordBatch, end: TimeColumns, form: TimeForm, start: StatedTimes, midnight_s: Floats
+) -> StatedTimes:
     """An end with no date has the start's, or the next if it would come before the start."""
-    if time.date:
-        frame = with_stated_time(frame, f"{prefix}date", roles.form)
-    if not time.clock:
-        return frame
-    stated = F.col("stated_s")
-    shows_its_day = ~F.col("is_unzoned") | ((stated % DAY_S == 0) & F.lit(time.date is not None))
-    earlier = {"since_s": F.when(shows_its_day, stated), "start_offset_s": F.col("offset_s")}
-    frame = with_time_of_day(frame.withColumns(earlier), f"{prefix}clock", roles.form)
-    since_s = F.col("since_s")
-    moment = since_s - F.pmod(since_s, F.lit(DAY_S)) + stated
-    if time.date:
-        return frame.withColumn("stated_s", moment)
-    moment += F.when(moment < since_s, DAY_S).otherwise(0)
-    offset = F.coalesce("offset_s", "start_offset_s")
-    return frame.withColumns({"stated_s": moment, "offset_s": offset})
+    if end.date or end.clock is None:
+        return _stated(batch, end, form)[0]
+    if not len(midnight_s):
+        midnight_s = np.where(start.is_unzoned, np.nan, start.stated_s - start.stated_s % DAY_S)
+    clocks = times_of_day(batch[end.clock], form)
+    stated_s = midnight_s + clocks.stated_s
+    stated_s += DAY_S * (stated_s < start.stated_s)
+    return clocks._replace(stated_s=stated_s, offset_s=first_known(clocks.offset_s, start.offset_s))
 
 
-def _local_times(roles: TimeRoles, options: PrepareOptions) -> dict[str, Column]:
-    stated, offset, zone = F.col("stated_s"), F.col("offset_s"), options.timezone or "UTC"
-    is_local = offset.isNull() & F.lit(roles.input_zone is None)
-    unstated = to_instant_s(stated, roles.input_zone or zone)
-    lead_s, has_zones = _own_offset_s(roles, options), roles.offsets and roles.offsets.zones
-    if lead_s is not None and roles.input_zone is None:
-        in_own_zone = [to_instant_s(stated, F.col("row_zone"))] if has_zones else []
-        unstated = F.coalesce(stated - lead_s, *in_own_zone, unstated)
-    instant = F.when(offset.isNull(), unstated).otherwise(stated - offset)
-    clocks = [] if lead_s is None else [instant + lead_s]
-    clocks += [to_wall_s(instant, F.col("row_zone"))] if has_zones else []
-    clocks += [to_wall_s(instant, zone)] if options.timezone else []
-    shown = F.coalesce(*clocks, F.lit(None).cast("long"))
-    return {
-        "instant_s": instant,
-        "wall_s": F.when(is_local, stated).otherwise(F.coalesce(shown, instant)),
-        "lacks_zone": F.lit(False) if options.timezone else ~is_local & shown.isNull(),
-    }
+def _local(
+    stated: StatedTimes, batch: pa.RecordBatch, roles: TimeRoles, options: PrepareOptions
+) -> Times:
+    """A row's own offset or zone, if those are kept, comes before `--timezone`."""
+    stated_s = stated.stated_s
+    is_local = np.isnan(stated.offset_s) & (roles.input_zone is None)
+    zone = roles.input_zone or options.timezone
+    unstated_s = to_instant_s(stated_s, zone) if zone else stated_s
+    if is_local.all() and roles.offsets is None:
+        return Times(stated_s, unstated_s, ~is_local)
+    lead_s = _own_lead_s(stated, batch, roles, options)
+    if roles.input_zone is None:
+        in_own_zone_s = _by_own_zone(to_instant_s, stated_s, batch, roles.offsets)
+        unstated_s = first_known(stated_s - lead_s, in_own_zone_s, unstated_s)
+    instant_s = first_known(stated_s - stated.offset_s, unstated_s)
+    shown_s = first_known(
+        instant_s + lead_s, _by_own_zone(to_wall_s, instant_s, batch, roles.offsets)
+    )
+    if options.timezone:
+        shown_s = first_known(shown_s, to_wall_s(instant_s, options.timezone))
+    wall_s = np.where(is_local, stated_s, first_known(shown_s, instant_s))
+    return Times(wall_s, instant_s, ~is_local & np.isnan(shown_s))
 
 
-def _own_offset_s(roles: TimeRoles, options: PrepareOptions) -> Column | None:
+def _own_lead_s(
+    stated: StatedTimes, batch: pa.RecordBatch, roles: TimeRoles, options: PrepareOptions
+) -> Floats:
     """Beside a column of offsets, a `Z` says only that the time is an instant."""
-    offset = F.col("offset_s")
-    if roles.offsets:
-        return F.coalesce("row_offset_s", F.when(offset != 0, offset))
-    return F.when(~F.col("is_unzoned"), offset) if options.keeps_offsets else None
+    if roles.offsets is None:
+        return np.where(~stated.is_unzoned & options.keeps_offsets, stated.offset_s, np.nan)
+    text = cells.trimmed_text(batch[roles.offsets.name])
+    listed_s = cells.floats(cells.per_distinct(text, roles.offsets.seconds.get, pa.float64()))
+    return first_known(listed_s, np.where(stated.offset_s == 0, np.nan, stated.offset_s))
+
+
+def _by_own_zone(
+    convert: Callable[[Floats, str], Floats],
+    seconds: Floats,
+    batch: pa.RecordBatch,
+    offsets: RowOffsets | None,
+) -> Floats:
+    """NaN for the rows that name no zone."""
+    converted = np.full(len(seconds), np.nan)
+    if offsets and offsets.zones:
+        text = cells.trimmed_text(batch[offsets.name])
+        for zone in set(text.unique().to_pylist()).intersection(offsets.zones):
+            rows = cells.marks(pc.equal(text, zone))
+            converted[rows] = convert(seconds[rows], zone)
+    return converted

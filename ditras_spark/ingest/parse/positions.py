@@ -1,64 +1,114 @@
-"""The coordinates of records, from two columns or from a point, in degrees if they have a CRS."""
+"""The coordinates of records, from two columns or from one, in degrees if they have a CRS."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-from pyspark.sql.pandas.functions import pandas_udf
-from pyspark.sql.types import NumericType
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from ditras_spark.base.geometry import PLANE, Axes
+from ditras_spark.base.geometry import PLANE, SPHERE, Axes
+from ditras_spark.core.arrays import Floats, Marks
+from ditras_spark.ingest.parse import cells
 from ditras_spark.ingest.sniff.columns import units_per_degree
-from ditras_spark.ingest.sniff.roles import Roles
-from ditras_spark.ingest.sources.record_table import RecordTable, column_named, quoted
 from ditras_spark.ingest.tables.shapes import parsed_geometries, to_degrees
 
-MOST_PLANE_M = 1e8
+_NUMBER = r"[+-]?\d+(?:[.,]\d+)?"
+_PAIR = rf"^[(\[]? *(?P<first>{_NUMBER}) *[/,;| ] *(?P<second>{_NUMBER}) *[)\]]?$"
+# For latitude and for longitude, the sign that each word gives.
+HEMISPHERES = (
+    {"N": 1, "NORTH": 1, "S": -1, "SOUTH": -1},
+    {"E": 1, "EAST": 1, "W": -1, "WEST": -1},
+)
+
+_MOST_PLANE_M = 1e8
+# Such as 33.45S, S 33.45 or 33°27'00"S.
+_WITH_LETTER = (
+    r"(?i)^(?P<before>[NSEW])? *(?P<degrees>\d+(?:[.,]\d+)?) *[°º]? *"
+    r"(?:(?P<minutes>[\d.,]+) *['′] *(?:(?P<seconds>[\d.,]+) *(?:\"|″|''))?)? *(?P<after>[NSEW])?$"
+)
 
 
-def position(records: RecordTable, roles: Roles) -> Column:
-    """A struct of `first` and `second`, in the order of the axes."""
-    crs, names = roles.crs, roles.coordinates
-    if len(names) == 1:
-        inputs = F.struct(column_named(names[0]).alias("point"))
+@dataclass(frozen=True)
+class PlaceColumns:
+    """Where a record is: the parts of a location's id, or coordinates.
+
+    Attributes:
+        names: of the parts, of two coordinates, or of one column that holds both.
+        axes: None for an id.
+        crs: to convert the coordinates from, x before y.
+        hemispheres: for latitude and longitude, any column of letters that gives the sign.
+        is_pair: whether the one column holds two numbers, and not a geometry.
+        is_lat_first: whether it has the latitude first.
+        grid_m: the metres in a unit of `x` and `y`.
+    """
+
+    names: tuple[str, ...]
+    axes: Axes | None = None
+    crs: str | None = None
+    hemispheres: tuple[str | None, ...] = (None, None)
+    is_pair: bool = False
+    is_lat_first: bool = False
+    grid_m: float = 1
+
+    @property
+    def all_names(self) -> list[str]:
+        return [*self.names, *filter(None, self.hemispheres)]
+
+
+def positions(batch: pa.RecordBatch, place: PlaceColumns) -> tuple[Floats, Floats]:
+    """In the order of the axes; NaN where they are unreadable."""
+    if len(place.names) == 1:
+        values = batch[place.names[0]]
+        east, north = number_pairs(values) if place.is_pair else _points(values)
+        if place.is_lat_first:
+            east, north = north, east
+    elif place.axes == SPHERE and place.crs is None:
+        lat, lon = (_degrees(batch, place, axis) for axis in range(2))
+        return lat, lon
     else:
-        first, second = (number(records, name) / units_per_degree(name) for name in names)
-        inputs = F.struct(first.alias("first"), second.alias("second"))
-        if crs is None:
-            return inputs
-
-    def convert(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        for batch in batches:
-            east, north = _points(batch["point"]) if "point" in batch else batch.to_numpy(float).T
-            first, second = to_degrees(east, north, crs) if crs else (east, north)
-            yield pd.DataFrame({"first": first, "second": second})
-
-    # Marked so that Spark calls it once, and does not copy it into the filters that follow.
-    converted = pandas_udf(convert, "first double, second double")  # type: ignore[call-overload]
-    return converted.asNondeterministic()(inputs)
+        east, north = (cells.floats(batch[name]) * place.grid_m for name in place.names)
+    return to_degrees(east, north, place.crs) if place.crs else (east, north)
 
 
-def _points(column: pd.Series) -> np.ndarray:
+def number_pairs(values: pa.Array) -> list[Floats]:
+    return [*map(cells.floats, pc.extract_regex(cells.trimmed_text(values), _PAIR).flatten())]
+
+
+def _points(values: pa.Array) -> Floats:
     import shapely
 
-    geometries, _ = parsed_geometries(column)
+    geometries, _ = parsed_geometries(values.to_pandas())
     geometries[shapely.get_type_id(geometries) != shapely.GeometryType.POINT] = None
     return shapely.bounds(geometries)[:, :2].T
 
 
-def number(records: RecordTable, name: str) -> Column:
-    if isinstance(records.type_of(name), NumericType):
-        return column_named(name).cast("double")
-    text = f"replace(replace(string({quoted(name)}), ',', '.'), '−', '-')"
-    return F.expr(f"try_cast({text} AS double)")
+def _degrees(batch: pa.RecordBatch, place: PlaceColumns, axis: int) -> Floats:
+    name, letters = place.names[axis], place.hemispheres[axis]
+    degrees = cells.floats(batch[name]) / units_per_degree(name)
+    if batch[name].type == pa.string() and np.isnan(degrees).any():
+        degrees = cells.first_known(degrees, _spelled_degrees(batch[name], axis))
+    return in_hemisphere(degrees, batch[letters], axis) if letters else degrees
 
 
-def are_possible(first: Column, second: Column, axes: Axes) -> Column:
-    """False for null and NaN too. Receivers with no fix report (0, 0)."""
+def _spelled_degrees(text: pa.Array, axis: int) -> Floats:
+    parts = pc.extract_regex(cells.trimmed_text(text), _WITH_LETTER).flatten()
+    before, whole, minutes, seconds, after = parts
+    fraction = (
+        np.nan_to_num(cells.floats(minutes)) / 60 + np.nan_to_num(cells.floats(seconds)) / 3600
+    )
+    letters = pc.binary_join_element_wise(before, after, "")
+    return in_hemisphere(cells.floats(whole) + fraction, letters, axis)
+
+
+def in_hemisphere(degrees: Floats, letters: pa.Array, axis: int) -> Floats:
+    """A blank letter changes nothing, and an unknown one gives NaN."""
+    words = pc.ascii_upper(cells.trimmed_text(letters)).fill_null("")
+    signs = cells.floats(cells.per_distinct(words, {"": 1, **HEMISPHERES[axis]}.get, pa.float64()))
+    return np.where(signs < 0, -np.abs(degrees), degrees * signs)
+
+
+def are_possible(first: Floats, second: Floats, axes: Axes) -> Marks:
+    """False for NaN too. Receivers with no fix report (0, 0)."""
     if axes == PLANE:
-        possible = (F.abs(first) < MOST_PLANE_M) & (F.abs(second) < MOST_PLANE_M)
-    else:
-        possible = (F.abs(first) <= 90) & (F.abs(second) <= 180) & ((first != 0) | (second != 0))
-    return F.coalesce(possible, F.lit(False))
+        return (np.abs(first) < _MOST_PLANE_M) & (np.abs(second) < _MOST_PLANE_M)
+    return (np.abs(first) <= 90) & (np.abs(second) <= 180) & ((first != 0) | (second != 0))

@@ -1,137 +1,220 @@
-"""Records in one form, each with the `reason` why it cannot be used, if there is one.
+"""From rows of any table to visits, each with the reason why it cannot be used, if there is one."""
 
-The columns: `user_id`; `wall_s` and `instant_s`, the time as local and as UTC seconds; for stays
-`end_wall_s`; `location`, or the coordinates `first` and `second`; `reason`; and `typed`, the row
-as its file had it.
-"""
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from functools import reduce
-
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.types import LongType, StringType
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ditras_spark.base.units import parse_metres
+from ditras_spark.core.arrays import Integers, Marks
+from ditras_spark.core.users import Batches
 from ditras_spark.ingest import reasons
+from ditras_spark.ingest.examples import Examples
+from ditras_spark.ingest.locate.tessellations import Tessellation
 from ditras_spark.ingest.options import PrepareOptions
-from ditras_spark.ingest.parse.id_parsing import (
-    any_irregular,
-    id_value,
-    may_be_integer,
-    unless_null_word,
-)
-from ditras_spark.ingest.parse.ids import ID_JOINER
-from ditras_spark.ingest.parse.local_times import time_inputs, with_times
-from ditras_spark.ingest.parse.positions import are_possible, number, position
+from ditras_spark.ingest.parse import cells
+from ditras_spark.ingest.parse.ids import joined_ids, look_like_floats, plain_ids
+from ditras_spark.ingest.parse.local_times import Times, start_and_end
+from ditras_spark.ingest.parse.positions import PlaceColumns, are_possible, positions
 from ditras_spark.ingest.sniff.encodings import REPLACEMENT_CHARACTER
 from ditras_spark.ingest.sniff.roles import Party, Roles
-from ditras_spark.ingest.sources.record_table import (
-    FILE,
-    MALFORMED,
-    USER_IN_PATH,
-    RecordTable,
-    column_named,
-)
+from ditras_spark.ingest.sources.record_table import FILE, MALFORMED, USER_IN_PATH, RecordTable
+from ditras_spark.ingest.tally import Outcome
+from ditras_spark.ingest.visits import Visits, enlarged
 from ditras_spark.ingest.window import clipped, is_outside
 
-
-def parse_records(records: RecordTable, roles: Roles, options: PrepareOptions) -> DataFrame:
-    """A call with two parties gives two records."""
-    frame = with_times(_of_all_parties(records, roles), roles.times, options)
-    if roles.coordinates:
-        frame = frame.select("*", "position.*")
-    # Spark would copy all the parsing above into each later filter; it cannot pass a generator.
-    reason = _reason(frame, roles, options)
-    is_text = isinstance(frame.schema["date"].dataType, StringType) or roles.times.start.clock
-    frame = frame.withColumn("reason", F.explode(F.array(reason)) if is_text else reason)
-    if roles.times.end:
-        frame = frame.withColumns({n: clipped(F.col(n), options) for n in ("wall_s", "end_wall_s")})
-    place = ["first", "second"] if roles.coordinates else ["location"]
-    end = ["end_wall_s"] if roles.times.end else []
-    return frame.select("user_id", "wall_s", "instant_s", *end, *place, "reason", "typed")
+_SHOWN_CHARACTERS = 200
 
 
-def user_may_be_integer(records: RecordTable, roles: Roles) -> bool:
-    kinds = {records.type_of(party.user) for party in roles.parties}
-    return len(kinds) > 1 or any(may_be_integer(records, party.user) for party in roles.parties)
+class _Reasons:
+    """Each row keeps the first reason that it is given."""
+
+    def __init__(self, rows: int) -> None:
+        self.codes = np.zeros(rows, np.int8)
+
+    def give(self, applies: Marks, reason: str) -> None:
+        if applies.any():
+            self.codes[applies & (self.codes == reasons.NONE)] = reasons.CODES[reason]
+
+    def give_for_misses(self, places: Integers) -> None:
+        is_new = (places < 0) & (self.codes == reasons.NONE)
+        self.codes[is_new] = -places[is_new]
 
 
-def _of_all_parties(records: RecordTable, roles: Roles) -> DataFrame:
-    frames = [_selected(records, roles, party) for party in roles.parties]
-    for name in ("user_id", "location") if len(frames) > 1 else ():
-        if {frame.schema[name].dataType for frame in frames} != {LongType()}:
-            frames = [frame.withColumn(name, F.col(name).cast("string")) for frame in frames]
-    return reduce(DataFrame.unionByName, frames) if len(frames) > 1 else frames[0]
+@dataclass(frozen=True, eq=False)
+class _Ids:
+    values: pa.Array
+    have_lost_digits: Marks
+    are_garbled: Marks
+
+    @classmethod
+    def of(
+        cls, batch: pa.RecordBatch, names: Sequence[str], null_words: Sequence[str] = ()
+    ) -> "_Ids":
+        """Taken as a user's name, one of the `null_words` would merge strangers."""
+        parts = []
+        have_lost_digits = np.zeros(len(batch), bool)
+        are_garbled = np.zeros(len(batch), bool)
+        for values in (batch[name] for name in names):
+            if values.type != pa.int64():
+                encoded = values.dictionary_encode(null_encoding="encode")
+                order = encoded.indices.to_numpy()
+                text = plain_ids(encoded.dictionary)
+                have_lost_digits |= look_like_floats(text)[order]
+                are_garbled |= cells.matches(text, REPLACEMENT_CHARACTER)[order]
+                is_word = cells.marks(pc.is_in(text, pa.array(null_words, pa.string())))
+                values = cells.without(text, is_word).take(order)
+            parts.append(values)
+        return cls(joined_ids(parts), have_lost_digits, are_garbled)
 
 
-def _selected(records: RecordTable, roles: Roles, party: Party) -> DataFrame:
-    names = [party.user, *party.location]
-    ids = {f"id{n}": id_value(records, name, roles.respells_ids) for n, name in enumerate(names)}
-    chosen = time_inputs(records, roles.times) | {
-        "malformed": F.col(MALFORMED) if MALFORMED in records.frame.columns else F.lit(False),
-        "is_callee": F.lit(party != roles.parties[0]),
-        "typed": _as_typed(records.frame, roles),
-    }
-    if roles.coordinates:
-        chosen["position"] = position(records, roles)
-    if roles.accuracy:
-        chosen["accuracy_m"] = number(records, roles.accuracy)
-    frame = records.frame.select(*(value.alias(name) for name, value in (chosen | ids).items()))
-    user, *parts = map(F.col, ids)
-    texts = [F.col(name) for name, kind in frame.dtypes if name in ids and kind == "string"]
-    joined = {
-        "user_id": unless_null_word(user) if records.untyped else user,
-        "has_irregular_id": any_irregular(texts, roles.respells_ids),
-    }
-    if parts:
-        joined["location"] = reduce(lambda a, b: F.concat(a, F.lit(ID_JOINER), b), parts)
-    return frame.withColumns(joined).drop(*ids)
+@dataclass(frozen=True, eq=False)
+class RecordParser:
+    """A call with two parties gives two visits."""
+
+    roles: Roles
+    territory: Tessellation
+    options: PrepareOptions
+    user_type: pa.DataType
+    null_words: Sequence[str]
+    file_names: Sequence[str]
+
+    @classmethod
+    def of(
+        cls, records: RecordTable, roles: Roles, territory: Tessellation, options: PrepareOptions
+    ) -> "RecordParser":
+        kinds = [[*map(records.type_of, party.user)] for party in roles.parties]
+        user_type = pa.int64() if all(kind == [pa.int64()] for kind in kinds) else pa.string()
+        null_words = cells.NULL_WORDS if records.is_text else ()
+        return cls(roles, territory, options, user_type, null_words, records.file_names)
+
+    @property
+    def fields(self) -> list[str]:
+        """Those that later steps need. Of fixes, only the stops get a place."""
+        options = self.options
+        is_trips = options.source == "trips"
+        has_end = self.roles.times.has_end or is_trips
+        has_position = self._holds_fixes and self.roles.axes is not None
+        needed = {
+            "wall_s": True,
+            "instant_s": has_end or self._holds_fixes or options.ping_pong,
+            "end_wall_s": has_end,
+            "end_instant_s": is_trips,
+            "end_place": is_trips,
+            "first": has_position,
+            "second": has_position,
+            "place": not has_position,
+            "reason": options.max_accuracy,
+        }
+        return [name for name, is_needed in needed.items() if is_needed]
+
+    @property
+    def _holds_fixes(self) -> bool:
+        return self.options.source in ("vehicle", "gps")
+
+    def outcomes(self, batches: Batches) -> Iterator[Outcome]:
+        for batch in enlarged(batches):
+            start, end = start_and_end(batch, self.roles.times, self.options)
+            yield from (self._outcome(batch, party, start, end) for party in self.roles.parties)
+
+    def _outcome(self, batch: pa.RecordBatch, party: Party, start: Times, end: Times) -> Outcome:
+        found = _Reasons(len(batch))
+        self._judge_times(batch, start, end, found)
+        users = _Ids.of(batch, party.user, self.null_words)
+        ends = {"place": party.place}
+        if self.roles.destination:
+            ends["end_place"] = self.roles.destination
+        ids = {name: _Ids.of(batch, one.names) for name, one in ends.items() if one.axes is None}
+        lacks_user = cells.marks(users.values.is_null())
+        if party != self.roles.parties[0]:
+            found.give(lacks_user | cells.is_blank(ids["place"].values), reasons.NO_CALLEE)
+        found.give(lacks_user, reasons.NO_USER)
+        for some in (users, *ids.values()):
+            found.give(some.have_lost_digits, reasons.LOST_DIGITS)
+        for some in (users, *ids.values()):
+            found.give(some.are_garbled, reasons.UNDECODABLE)
+        if end is not start:
+            found.give(end.instant_s < start.instant_s, reasons.BACKWARDS)
+        columns = self._seconds(start, end)
+        for name, place in ends.items():
+            columns |= self._place(batch, name, place, ids.get(name), columns["wall_s"], found)
+        encoded = users.values.cast(self.user_type).dictionary_encode(null_encoding="encode")
+        columns |= {"user": encoded.indices.to_numpy(), "reason": found.codes}
+        visits = Visits(encoded.dictionary, pd.DataFrame(columns, copy=False))
+        return Outcome(visits, partial(self._examples, batch, visits, ids.get("place")))
+
+    def _judge_times(
+        self, batch: pa.RecordBatch, start: Times, end: Times, found: _Reasons
+    ) -> None:
+        if MALFORMED in batch.schema.names:
+            found.give(cells.floats(batch[MALFORMED]) > 0, reasons.MALFORMED)
+        found.give(np.isnan(start.wall_s) | np.isnan(end.wall_s), reasons.NO_TIME)
+        no_zone = reasons.NO_OFFSET if self.roles.times.offsets else reasons.NO_ZONE
+        found.give(start.lacks_zone | end.lacks_zone, no_zone)
+        found.give(is_outside(start.wall_s, end.wall_s, self.options), reasons.OUTSIDE_WINDOW)
+
+    def _seconds(self, start: Times, end: Times) -> dict[str, Any]:
+        seconds = {
+            "wall_s": start.wall_s,
+            "instant_s": start.instant_s,
+            "end_wall_s": end.wall_s,
+            "end_instant_s": end.instant_s,
+        }
+        if end is not start:
+            seconds |= {n: clipped(seconds[n], self.options) for n in ("wall_s", "end_wall_s")}
+        with np.errstate(invalid="ignore"):  # a row with no time is dropped, whatever it gets
+            return {name: s.astype(np.int64) for name, s in seconds.items() if name in self.fields}
+
+    def _place(
+        self,
+        batch: pa.RecordBatch,
+        name: str,
+        place: PlaceColumns,
+        ids: _Ids | None,
+        wall_s: Integers,
+        found: _Reasons,
+    ) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        if ids is not None:
+            found.give(cells.marks(ids.values.is_null()), reasons.NO_LOCATION)
+            self._judge_accuracy(batch, found)
+            columns[name] = self.territory.places_of_ids(ids.values, wall_s)
+        elif place.axes:
+            first, second = positions(batch, place)
+            found.give(~are_possible(first, second, place.axes), reasons.BAD_COORDINATES)
+            self._judge_accuracy(batch, found)
+            columns = {"first": first, "second": second} if name == "place" else {}
+            if not self._holds_fixes:
+                columns[name] = self.territory.places_at(first, second, found.codes == reasons.NONE)
+        if not self._holds_fixes:
+            found.give_for_misses(columns[name])
+        return columns
+
+    def _judge_accuracy(self, batch: pa.RecordBatch, found: _Reasons) -> None:
+        """Phones report a negative accuracy for a fix that is not valid."""
+        if self.roles.accuracy and self.options.max_accuracy:
+            accuracy_m = cells.floats(batch[self.roles.accuracy])
+            most_m = parse_metres(self.options.max_accuracy)
+            found.give((accuracy_m < 0) | (accuracy_m > most_m), reasons.INACCURATE)
+
+    def _examples(
+        self, batch: pa.RecordBatch, visits: Visits, ids: _Ids | None, chosen: Integers
+    ) -> Examples:
+        rows = batch.take(chosen)
+        shown = {}
+        if FILE in rows.schema.names:
+            shown["file"] = cells.per_distinct(rows[FILE], self.file_names.__getitem__)
+        for name in self.roles.names:
+            shown["user in path" if name == USER_IN_PATH else name] = _shown(rows[name])
+        if ids:
+            return Examples(shown, [ids.values.take(chosen)])
+        return Examples(shown, [visits.rows[n].to_numpy()[chosen] for n in ("first", "second")])
 
 
-def _as_typed(frame: DataFrame, roles: Roles) -> Column:
-    def shown(name: str) -> Column:
-        kind, value = frame.schema[name].dataType.typeName(), column_named(name)
-        if kind == "timestamp":  # as text it would follow the session's zone
-            return F.concat(F.unix_seconds(value).cast("string"), F.lit(" (Unix seconds)"))
-        return F.hex(value) if kind == "binary" else F.substring(value.cast("string"), 1, 200)
-
-    labels = {FILE: "file", USER_IN_PATH: "user in path"}
-    names = [FILE, *roles.names] if FILE in frame.columns else roles.names
-    values = [F.col(FILE) if name == FILE else shown(name) for name in names]
-    fields = [v.alias(labels.get(name, name)) for name, v in zip(names, values, strict=True)]
-    return F.struct(*fields)
-
-
-def _reason(frame: DataFrame, roles: Roles, options: PrepareOptions) -> Column:
-    end = "end_" if roles.times.end else ""
-    start_s, end_s = F.col("wall_s"), F.col(f"{end}wall_s")
-    texts = [n for n, kind in frame.dtypes if n in ("user_id", "location") and kind == "string"]
-    no_zone = reasons.NO_OFFSET if roles.times.offsets else reasons.NO_ZONE
-    reason = (
-        F.when(F.col("malformed"), reasons.MALFORMED)
-        .when(start_s.isNull() | end_s.isNull(), reasons.NO_TIME)
-        .when(F.col("lacks_zone") | F.col(f"{end}lacks_zone"), no_zone)
-        .when(is_outside(start_s, end_s, options), reasons.OUTSIDE_WINDOW)
-    )
-    if len(roles.parties) > 1:
-        is_blank = (
-            F.col("user_id").isNull() | unless_null_word(F.col("location").cast("string")).isNull()
-        )
-        reason = reason.when(F.col("is_callee") & is_blank, reasons.NO_CALLEE)
-    irregular = reasons.LOST_DIGITS if roles.respells_ids else reasons.IRREGULAR_ID
-    reason = reason.when(F.col("user_id").isNull(), reasons.NO_USER)
-    reason = reason.when(F.col("has_irregular_id"), irregular)
-    for name in texts:
-        reason = reason.when(F.col(name).contains(REPLACEMENT_CHARACTER), reasons.UNDECODABLE)
-    if roles.times.end:
-        reason = reason.when(F.col("end_instant_s") < F.col("instant_s"), reasons.BACKWARDS)
-    if roles.axes is None:
-        reason = reason.when(F.col("location").isNull(), reasons.NO_LOCATION)
-    else:
-        possible = are_possible(F.col("first"), F.col("second"), roles.axes)
-        reason = reason.when(~possible, reasons.BAD_COORDINATES)
-    if options.max_accuracy:  # phones report a negative accuracy for a fix that is not valid
-        accuracy_m = F.nanvl("accuracy_m", F.lit(0.0))
-        is_accurate = accuracy_m.between(0, parse_metres(options.max_accuracy))
-        reason = reason.when(~is_accurate, reasons.INACCURATE)
-    return reason
+def _shown(values: pa.Array) -> pa.Array:
+    return pc.utf8_slice_codeunits(cells.as_text(values), 0, _SHOWN_CHARACTERS)

@@ -1,61 +1,24 @@
-"""Formats of times: those that `--time-format` states, and those that bare digits may have.
-
-A format with fields becomes a rewrite into ISO text, in a pattern that Python and Spark read alike.
-"""
+"""Formats of times: those that `--time-format` states, and those that bare digits may have."""
 
 import re
-from itertools import pairwise
+from contextlib import suppress
+from datetime import date
 from typing import NamedTuple
 
-UNIX = "unix"  # in whichever unit gives a plausible date
-UNIX_UNITS_PER_S = {"unix-s": 1, "unix-ms": 10**3, "unix-us": 10**6, "unix-ns": 10**9}
-SERIAL_DAYS_TO_1970 = {"excel": 25_569, "excel-1904": 24_107}
-# Times of day as a number: the digits that it has at most, or the seconds in its unit.
-CLOCK_DIGITS = {"%H": 2, "%H%M": 4, "%H%M%S": 6, "%H%M%S%f": 9}
-CLOCK_UNITS_S = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 0.001}
-COMPACT_ORDERS = {
-    "%Y%m%d": "ymd",
-    "%d%m%Y": "dmy",
-    "%m%d%Y": "mdy",
-    "%y%m%d": "ymd",
-    "%d%m%y": "dmy",
-    "%m%d%y": "mdy",
-}
-
-UNIX_NUMBER = r"^(\d{9,19}([.,]\d*)?|\d\.\d+E\d\d?|\d\.\d{9,}[eE]\+\d\d)$"
-SERIAL_NUMBER = r"^[1-7]\d{4}([.,]\d+)?$"
-CLOCK_NUMBER = r"^\d+([.,]\d+([eE]-\d+)?)?$"
-NUMERIC_DATE = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)"
-DATE_AND_DIGITS = r"^([\d/.-]{5,10} )(\d{1,6})$"
-# The day that spreadsheets and databases put before a bare time of day.
-NO_DATE = r"^(1899-12-3[01]|1900-01-01|1970-01-01)[ T]"
-
-_NUMBERS_SINCE = (UNIX, *UNIX_UNITS_PER_S, *SERIAL_DAYS_TO_1970)
-_TWO_DIGITS = "ymdHIMS"
-_OTHER_FIELDS = {
-    "Y": r"(\d{4})",
-    "b": r"([A-Za-z]{3})[A-Za-z]*\.?",
-    "a": r"[A-Za-z]+",
-    "p": r"([AaPp]\.?[Mm]\.?)",
-    "z": r"(Z|[+-]\d\d?:?(?:\d\d)?)",
-    "Z": r"(Z|UTC|GMT)",
-    "f": r"\d+",
-}
-_ALIASES = {"%B": "%b", "%A": "%a", "%e": "%d", "%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%:z": "%z"}
-_LETTERS = re.compile(r"'[^']*'|HH24|MI|mi|MON|[Mm]{3,4}(?![Ss])|([A-Za-z])\1*")
+from ditras_spark.base.clock import EPOCH
+from ditras_spark.base.units import DAY_S, parse_seconds
 
 
-class Rewrite(NamedTuple):
-    """`template` refers to the groups of `pattern` as `$1`."""
+class Count(NamedTuple):
+    """A time as a number of units since a day. An instant is in UTC, and any other is local."""
 
-    pattern: str
-    template: str
+    unit_s: float
+    since: date
+    is_instant: bool
 
-    def apply(self, text: str) -> str | None:
-        found = re.match(self.pattern, text)
-        if found is None:
-            return None
-        return re.sub(r"\$(\d+)", lambda g: found[int(g[1])], self.template) + text[found.end() :]
+    @property
+    def since_s(self) -> int:
+        return (self.since - EPOCH.date()).days * DAY_S
 
 
 class StatedFormat(NamedTuple):
@@ -66,31 +29,79 @@ class StatedFormat(NamedTuple):
     clock: str = ""
 
 
+UNIX = "unix"  # in whichever unit gives a plausible date
+UNITS_S = {"days": DAY_S, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
+_COUNTS = {
+    UNIX: Count(1, EPOCH.date(), True),
+    "unix-s": Count(1, EPOCH.date(), True),
+    "unix-ms": Count(1e-3, EPOCH.date(), True),
+    "unix-us": Count(1e-6, EPOCH.date(), True),
+    "unix-ns": Count(1e-9, EPOCH.date(), True),
+    "apple": Count(1, date(2001, 1, 1), True),
+    "excel": Count(DAY_S, date(1899, 12, 30), False),
+    "excel-1904": Count(DAY_S, date(1904, 1, 1), False),
+}
+# Times of day as digits, with how many they have at most.
+CLOCK_DIGITS = {"%H": 2, "%H%M": 4, "%H%M%S": 6, "%H%M%S%f": 9}
+COMPACT_ORDERS = {
+    "%Y%m%d": "ymd",
+    "%d%m%Y": "dmy",
+    "%m%d%Y": "mdy",
+    "%y%m%d": "ymd",
+    "%d%m%y": "dmy",
+    "%m%d%y": "mdy",
+}
+
+_FIELDS = "YymbdaHIpMSfzZ"
+_ALIASES = {"%B": "%b", "%A": "%a", "%e": "%d", "%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%:z": "%z"}
+_LETTERS = re.compile(r"'[^']*'|HH24|MI|mi|MON|[Mm]{3,4}(?![Ss])|([A-Za-z])\1*")
+
+
+def count_of(name: str) -> Count | None:
+    """Of a name such as `excel`, `days-since-2024-01-07` or `30m-since-2024-01-07`."""
+    unit, _, day = name.partition("-since-")
+    if unit_s := day and unit_s_of(unit):
+        with suppress(ValueError):
+            return Count(unit_s, date.fromisoformat(day), is_instant=unit_s <= 1)
+    return _COUNTS.get(name)
+
+
+def unit_s_of(name: str) -> float | None:
+    """Of a name such as `minutes`, or a length such as `30m`."""
+    with suppress(ValueError):
+        return parse_seconds(name)
+    return UNITS_S.get(name)
+
+
 def parse_time_format(text: str) -> StatedFormat:
     """From strftime's fields, Java's letters, or names such as `excel` and `excel,seconds`."""
     parts = [part.strip() for part in text.replace("%s", "unix-s").split(",")]
-    if any(part in _NUMBERS_SINCE or part in CLOCK_UNITS_S for part in parts):
-        named = [
-            StatedFormat(part, part)
-            if part in _NUMBERS_SINCE
-            else StatedFormat(clock=part)
-            if part in CLOCK_UNITS_S
-            else parse_time_format(part)
-            for part in parts
-        ]
-        return named[0] if len(named) == 1 else StatedFormat("", named[0].date, named[-1].clock)
+    if not any(count_of(part) or unit_s_of(part) for part in parts):
+        return _of_fields(text)
+    if len(parts) == 1:
+        return _of_part(parts[0])
+    return StatedFormat("", _of_part(parts[0]).date, _of_part(parts[-1]).clock)
+
+
+def _of_part(text: str) -> StatedFormat:
+    if count_of(text):
+        return StatedFormat(whole=text, date=text)
+    return StatedFormat(clock=text) if unit_s_of(text) else _of_fields(text)
+
+
+def _of_fields(text: str) -> StatedFormat:
     pattern = text if "%" in text else _from_letters(text)
     pattern = re.sub(r"%:?.", lambda field: _ALIASES.get(field[0], field[0]), pattern)
     fields = re.findall("%(.?)", pattern)
-    unknown = [f for f in fields if not f or f not in _TWO_DIGITS + "".join(_OTHER_FIELDS)]
+    unknown = [field for field in fields if not field or field not in _FIELDS]
     date_parts = sum(bool(set(part) & set(fields)) for part in ("Yy", "mb", "d"))
     hour = re.search("%[HI]", pattern)
     is_clear = ("I" in fields) == ("p" in fields) and len(set(fields)) == len(fields)
     if unknown or not is_clear or date_parts in (1, 2) or not (date_parts or hour):
         raise ValueError(
             f"{text!r} is not a format. Write %Y or %y, %m or %b, %d, then %H or %I with %p, %M, "
-            f"%S, %f and %z, as in %d%m%y%H%M; or one of {', '.join(_NUMBERS_SINCE)}; or for a "
-            f"time of day, {', '.join(CLOCK_UNITS_S)}"
+            f"%S, %f and %z, as in %d%m%y%H%M; or one of {', '.join(_COUNTS)}; or a count such "
+            f"as days-since-2024-01-07; or for a time of day, {', '.join(UNITS_S)} or 30m"
         )
     cut = hour.start() if hour else len(pattern)
     return StatedFormat(pattern if date_parts else "", pattern[:cut].rstrip(" ,T_-"), pattern[cut:])
@@ -116,52 +127,3 @@ def _from_letters(text: str) -> str:
         return f"%{seen[-1]}"
 
     return _LETTERS.sub(field, text)
-
-
-def pattern_rewrite(pattern: str) -> Rewrite:
-    """For whole values. The first of a run of fields may have lost its zero."""
-    tokens = re.findall(r"%.|\s+|.", pattern)
-    is_number = [token[1:] in (*_TWO_DIGITS, "Y", "f") for token in tokens]
-    follows_number = [False, *(before for before, _ in pairwise(is_number))]
-    regex, groups = "", dict[str, str]()
-    for token, follows in zip(tokens, follows_number, strict=True):
-        code = token[1:] if token.startswith("%") else ""
-        if not code:
-            regex += r"\s+" if token.isspace() else re.escape(token)
-        elif code in _TWO_DIGITS:
-            regex += r"(\d\d)" if follows else r"(\d\d?)"
-        else:
-            regex += r"(?:\d{3}){1,3}" if code == "f" and follows else _OTHER_FIELDS[code]
-        if code and code not in "af":
-            groups[code] = f"${len(groups) + 1}"
-    return Rewrite(f"^{regex}$", f"{_iso_date(groups)} {_iso_clock(groups)}".strip())
-
-
-def _iso_date(groups: dict[str, str]) -> str:
-    year = groups.get("Y") or groups.get("y")
-    if year is None:
-        return ""
-    day = groups["d"]
-    return f"{day}-{groups['b']}-{year}" if "b" in groups else f"{year}-{groups['m']}-{day}"
-
-
-def _iso_clock(groups: dict[str, str]) -> str:
-    clock = ":".join(groups[code] for code in "HIMS" if code in groups)
-    return (clock or "00:00" * bool(groups.keys() & set("zZ"))) + "".join(
-        groups.get(code, "") for code in "pZz"
-    )
-
-
-def compact_rewrite(date: str) -> Rewrite:
-    """For the date at the start of digits that may go on to the hour, minute, second or finer."""
-    year = r"((?:19|20)\d\d)"
-    codes = date[1::2]
-    fields = [year if c == "Y" else r"(\d\d)" if n else r"(\d\d?)" for n, c in enumerate(codes)]
-    fraction = r"\d{1,9}" if codes[0] == "Y" else r"(?:\d{3}){1,3}"
-    clock = rf"(?:(?:\d\d){{0,3}}|\d{{6}}{fraction})(?![\d:])"
-    # Fourteen digits are a year of four, not one of two that lost a zero and has milliseconds.
-    start = r"^(?!\d{14}(?!\d))" if "y" in codes else "^"
-    groups = {code: f"${number}" for number, code in enumerate(codes, start=1)}
-    return Rewrite(
-        f"{start}{''.join(fields)}(?:[T_ -]+(?=\\d)|(?={clock}))", _iso_date(groups) + " "
-    )

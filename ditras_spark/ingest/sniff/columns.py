@@ -1,8 +1,10 @@
 """Which column is which, going by the names that people give them."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+import shlex
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE, SPHERE, Axes
@@ -28,6 +30,10 @@ class Role:
     flag: str
     tiers: tuple[str, ...]
     words: str = ""
+
+    def fits(self, name: str) -> bool:
+        is_usual = any(plain_name(name) in tier.split() for tier in self.tiers)
+        return is_usual or bool(words_of(name) & set(self.words.split()))
 
 
 _PLACES = (
@@ -64,6 +70,14 @@ END_DATE = Role("end date", "--end-col", ("enddate",))
 END = Role("end time", "--end-col", (f"{_ENDS} departuretime",))
 DATE = Role("date", "--time-col", ("date", "day dt startdate eventdate"), "date")
 LOCATION = Role("location", "--location-col", ("locationid", _PLACES, "ci cid eci"))
+DESTINATION = Role("destination", "--destination-col", LOCATION.tiers)
+DURATION = Role(
+    "duration",
+    "--duration-col",
+    ("dur staytime staylength timespent traveltime triptime tripduration tripseconds minutes",),
+    "duration dwell dur",
+)
+HOUSEHOLD = Role("household", "--user-col", ("household householdid houseid hh hhid hid sampn",))
 LOCATION_ID = Role("id", "--id-col", ("locationid", _PLACES, "ci cid eci", "id geoid", "code"))
 LAT = Role("latitude", "--lat-col", ("lat latitude", "intptlat latitudee7 late7"), "lat latitude")
 LON = Role(
@@ -84,6 +98,11 @@ HOME_WEIGHT = Role("home weight", "another name for one of them", ("homeweight",
 SECOND_WEIGHT = Role("second weight", "another name for one of them", ("secondweight",))
 GEOMETRY = Role("geometry", "another name for one of them", ("geometry geom wkt thegeom",))
 POINT = Role("point", "--point-col", (*GEOMETRY.tiers, "point position geog geography wkb center"))
+PAIR = Role(
+    "position",
+    "--point-col",
+    ("latlon latlng latlong lonlat lnglat longlat", "coordinates coords gps", "location loc"),
+)
 OFFSET = Role(
     "offset from UTC",
     "--offset-col",
@@ -136,8 +155,17 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", _UNIT.sub("", name).casefold())
 
 
+def ordered_words(name: str) -> list[str]:
+    return [word.lower() for word in _WORD.findall(name)]
+
+
 def words_of(name: str) -> set[str]:
-    return {word.lower() for word in _WORD.findall(name)}
+    return set(ordered_words(name))
+
+
+def as_argument(*names: str) -> str:
+    """The names as one must type them after a flag."""
+    return shlex.quote(",".join(names))
 
 
 def units_per_degree(name: str) -> int:
@@ -147,18 +175,39 @@ def units_per_degree(name: str) -> int:
 
 @dataclass(frozen=True)
 class Header:
-    """The column names of a table, what to call it in messages, and its unread `nested` columns."""
+    """The column names of a table.
+
+    Attributes:
+        source: what to call it in messages.
+        nested: columns that are not read.
+        known_as: other names by which columns are found, as `start_lat` may be by `lat`.
+    """
 
     names: Sequence[str]
     source: str
     nested: Sequence[str] = ()
+    known_as: Mapping[str, str] = field(default_factory=dict)
+
+    @staticmethod
+    def distinct(names: Sequence[str]) -> tuple[str, ...]:
+        """A repeated name gets a mark that leaves it a candidate for the same role."""
+        seen: Counter[str] = Counter()
+        distinct = []
+        for position, name in enumerate(names, start=1):
+            seen[name.casefold()] += 1
+            repeats = seen[name.casefold()]
+            distinct.append(
+                (name if repeats == 1 else f"{name} ({repeats})") if name else f"_{position}"
+            )
+        return tuple(distinct)
 
     def find(self, role: Role, stated: str | None = None) -> str | None:
         """The column that the user `stated`, else the one with a usual name, else None."""
         if stated is not None:
             return None if stated == NO_COLUMN else self.named(stated, role.flag)
-        tiers = [[n for n in self.names if plain_name(n) in tier.split()] for tier in role.tiers]
-        tiers.append([name for name in self.names if words_of(name) & set(role.words.split())])
+        known = {name: self.known_as.get(name, name) for name in self.names}
+        tiers = [[n for n in known if plain_name(known[n]) in tier.split()] for tier in role.tiers]
+        tiers.append([name for name in known if role.fits(known[name])])
         candidates = next((tier for tier in tiers if tier), [])
         if len(candidates) > 1:
             raise DataError(
@@ -174,12 +223,18 @@ class Header:
         wanted = stated.strip().casefold()
         return next((name for name in self.names if name.strip().casefold() == wanted), None)
 
+    def known_by(self, name: str) -> str | None:
+        others = (
+            own for own, known in self.known_as.items() if plain_name(known) == plain_name(name)
+        )
+        return next(others, None) or self.matching(name)
+
     def named(self, stated: str, flag: str) -> str:
         name = self.matching(stated)
         if name is None:
             raise DataError(
                 f"{self.source} has no column {stated!r} ({flag})."
-                f"{suggestion(stated, self.names)} {self._listing()}"
+                f"{suggestion(stated, self.names)} {self.listing()}"
             )
         return name
 
@@ -205,10 +260,10 @@ class Header:
     def missing(self, role: Role, other_cure: str = "") -> DataError:
         return DataError(
             f"{self.source} has no {role.noun} column. Name it with {role.flag}{other_cure}. "
-            f"{self._listing()}"
+            f"{self.listing()}"
         )
 
-    def _listing(self) -> str:
+    def listing(self) -> str:
         more = ", ..." if len(self.names) > _LISTED_COLUMNS else ""
         listed = ", ".join(name[:40] for name in self.names[:_LISTED_COLUMNS])
         nested = f" Nested ones are not read; flatten {', '.join(self.nested)}."

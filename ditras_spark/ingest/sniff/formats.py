@@ -75,7 +75,8 @@ def format_of(path: StoragePath, content: bytes) -> Format:
 
 
 def damaged(path: object, cause: Exception) -> DataError:
-    return DataError(f"{path} is truncated or damaged ({str(cause).strip()}). Copy it again.")
+    detail = " ".join(str(cause).split())
+    return DataError(f"{path} is truncated or damaged ({detail}). Copy it again.")
 
 
 def read_start(path: StoragePath, most_bytes: int) -> tuple[bytes, str]:

@@ -1,13 +1,17 @@
-"""JSON Lines, or one JSON array of objects, on the driver."""
+"""JSON Lines, or one JSON array of objects."""
 
 import json
 import re
+from collections.abc import Sequence
 from typing import Any
+
+import pyarrow as pa
 
 from ditras_spark.base.errors import DataError
 
 _STARTS_AS_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 _GEOJSON = re.compile(r'"type"\s*:\s*"Feature(Collection)?"|"features"\s*:\s*\[')
+_AS_TYPED = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 _LEAST_COLUMNS = 3  # a user, a time and a place
 _LIST_OF_OBJECTS = re.compile(r'"(\w+)"\s*:\s*\[\s*\{')
 
@@ -30,7 +34,7 @@ def json_rows(text: str, source: str) -> list[dict[str, Any]]:
     rows = []
     for number, document in enumerate(documents, start=1):
         try:
-            value = json.loads(document.strip() or "[]", parse_int=str, parse_float=str)
+            value = _AS_TYPED.decode(document.strip() or "[]")
         except ValueError as error:
             raise DataError(
                 f"{source}, line {number}: not valid JSON ({error}). Give one object a line."
@@ -39,6 +43,29 @@ def json_rows(text: str, source: str) -> list[dict[str, Any]]:
     if not all(isinstance(row, dict) for row in rows):
         raise DataError(f"{source} holds JSON values that are not objects. Give one object a line.")
     return rows
+
+
+def json_object(line: str) -> dict[str, Any]:
+    """With no keys if the line is damaged, so that it counts as a bad row."""
+    try:
+        value = _AS_TYPED.decode(line)
+    except ValueError:
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def json_columns(objects: Sequence[dict[str, Any]], names: Sequence[str]) -> dict[str, pa.Array]:
+    """As text."""
+    return {
+        name: pa.array([_text(one.get(name)) for one in objects], pa.string()) for name in names
+    }
+
+
+def _text(value: object) -> bytes | None:
+    if value is None:
+        return None
+    text = value.strip() if isinstance(value, str) else json.dumps(value)
+    return text.encode(errors="replace")  # an escape may stand for half a character
 
 
 def leading_keys(text: str, source: str) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -4,13 +4,13 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.ingest.limits import MOST_LINE_BYTES
-from ditras_spark.ingest.sniff.columns import USUAL_NAMES, plain_name
+from ditras_spark.ingest.sniff.columns import USUAL_NAMES, Header, plain_name
 
 Row = list[str]
 
@@ -27,11 +27,11 @@ class Dialect:
     separator: str
     backslash_escapes: bool = False
 
-    def rows(self, text: str) -> Iterator[Row]:
-        """The cells of each row, trimmed, without the empty ones at its end."""
+    def rows(self, text: str | Iterable[str]) -> Iterator[Row]:
+        """Of a text or its lines: each row's cells, trimmed, without the empty ones at its end."""
         csv.field_size_limit(max(csv.field_size_limit(), MOST_LINE_BYTES))
         reader = csv.reader(
-            io.StringIO(text, newline=""),
+            io.StringIO(text, newline="") if isinstance(text, str) else text,
             delimiter=self.separator,
             escapechar="\\" if self.backslash_escapes else None,
             skipinitialspace=True,
@@ -73,7 +73,7 @@ def detect_layout(
         raise DataError(f"{source} is empty.")
     start = _first_data_index(rows, len(stated)) if stated else _index_after_header(rows)
     if start is not None:
-        names = _distinct(stated or rows[start - 1])
+        names = Header.distinct(stated or rows[start - 1])
         return Layout(dialect, names, rows[:start], _has_line_breaks(rows))
     if stated:
         raise DataError(
@@ -191,16 +191,3 @@ def _first_data_index(rows: list[Row], width: int) -> int | None:
     while start and 1 < len(rows[start - 1]) < width and _has_values(rows[start - 1]):
         start -= 1  # a record that lacks its last cells is no preamble
     return start
-
-
-def _distinct(names: Sequence[str]) -> tuple[str, ...]:
-    """A repeated name gets a mark that leaves it a candidate for the same role."""
-    seen: Counter[str] = Counter()
-    distinct = []
-    for position, name in enumerate(names, start=1):
-        seen[name.casefold()] += 1
-        repeats = seen[name.casefold()]
-        distinct.append(
-            (name if repeats == 1 else f"{name} ({repeats})") if name else f"_{position}"
-        )
-    return tuple(distinct)

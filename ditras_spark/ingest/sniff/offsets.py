@@ -5,11 +5,12 @@ from collections.abc import Collection
 from typing import Literal
 
 from ditras_spark.base.errors import DataError
+from ditras_spark.ingest.parse.time_fields import offset_s
 
 OffsetUnit = Literal["hours", "minutes", "seconds", "milliseconds", "hhmm"]
 
 _SECONDS_PER_UNIT = {"hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 0.001}
-_SPELLED = re.compile(r"(?:UTC|GMT)?([+-]?)(\d\d?):(\d\d)(?::00)?|(?:UTC|GMT)([+-])(\d\d?)()")
+_SPELLED = re.compile(r"(?:UTC|GMT)?([+-]?\d\d?:\d\d)(?::00)?|(?:UTC|GMT)([+-]\d\d?)")
 _PADDED = re.compile(r"[+-]0\d{3}")
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 _REAL_OFFSETS_S = {*range(-12 * 3600, 14 * 3600 + 1, 1800), 20_700, 31_500, 45_900, 49_500}
@@ -37,9 +38,7 @@ def offsets_s(values: Collection[str], unit: OffsetUnit | None, source: str) -> 
             "that is right."
         )
     spelled = {value: found for value in values if (found := _SPELLED.fullmatch(value))}
-    for value, found in spelled.items():
-        sign, hours, minutes = (part for part in found.groups() if part is not None)
-        best[value] = int(_seconds(f"{sign}{hours}{minutes or '00'}", "hhmm"))
+    best |= {value: offset_s(found[1] or found[2]) for value, found in spelled.items()}
     return best | {value: 0 for value in values if value in ("Z", "UTC", "GMT")}
 
 

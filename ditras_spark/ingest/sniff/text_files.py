@@ -51,7 +51,7 @@ def sniff_text(
     """`start` is the file's first bytes, unpacked, and `usual` the layout of its neighbours."""
     if not path.name.endswith(compression):
         raise DataError(
-            f"{path} is compressed, which Spark sees only by the name. Add {compression}."
+            f"{path} is compressed, though its name does not say so. Add {compression}."
         )
     if not compression and path.name.endswith((".gz", ".bz2")):
         raise DataError(f"{path} is not compressed, though its name says so. Rename it.")

@@ -4,81 +4,83 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from datetime import datetime
-from functools import partial
+from datetime import datetime, timedelta
 
+import numpy as np
+import pyarrow as pa
+
+from ditras_spark.base.clock import EPOCH
 from ditras_spark.base.errors import DataError
+from ditras_spark.base.units import DAY_S
+from ditras_spark.core.arrays import Floats
 from ditras_spark.ingest.file_options import DateOrder
+from ditras_spark.ingest.parse import cells
 from ditras_spark.ingest.parse import time_formats as formats
-from ditras_spark.ingest.parse.time_formats import NUMERIC_DATE, UNIX, compact_rewrite
-from ditras_spark.ingest.sniff.time_values import (
-    Reader,
-    full_year,
-    if_midnight,
-    read_clock,
-    read_compact,
-    read_serial,
-    read_unix,
-)
+from ditras_spark.ingest.parse import time_patterns as patterns
+from ditras_spark.ingest.parse.time_formats import UNIX
+from ditras_spark.ingest.parse.times import TimeForm, stated_times, times_of_day
 
 # Each value of a column, with the number of rows that have it.
 Values = Counter[str]
 
 _LIKELY_YEARS = range(1990, 2033)  # a reading outside loses to one inside
+# Apple's seconds of 2008 to 2028 look like Unix time of these years, when few had a phone.
+_APPLE_AS_UNIX_YEARS = range(1977, 1998)
 _STRONG_SHARE = 0.75  # digits that spell this many valid times do not do so by chance
+_CLOCK_FORMATS = ("%H", "%H%M", "%H.%M", "%H%M%S", "%H%M%S%f", "seconds", "days")
+_SLOTS_PER_DAY = {"30m": 48, "15m": 96, "10m": 144, "5m": 288, "minutes": 1800}
+_LEAST_SLOTS = 2
+# Numbers that a format could read, but that nobody writes in it.
+_UNLIKE_CLOCK = {
+    "%H.%M": r"^\d+([.,](\d|\d{3,}))?$",
+    "%H%M%S": r"^\d\d?[.,]\d*[1-9]",
+    "seconds": r"^\d\d?[.,]\d*[1-9]|^0\d",
+    "days": r"^0\d",
+}
 _DIGITS = re.compile(r"\d{5}|\d\.\d+[eE]")
 _DATE = re.compile(r"\d{1,4}[/.-]\d\d?[/.-]\d{1,4}")
-_PLAIN = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d)?|\d\d:\d\d:\d\d|\d+(\.\d{3,})?|\D*")
 _TIME_OF_DAY = re.compile(
-    r"\d\d?[:.h]\d\d([:.]\d\d([.,]\d+)?)?\s*([AP]\.?M\.?|Z|[+-][\d:]+)?|\d\d? ?[AP]M"
+    r"\d\d?[:.h]\d\d([:.]\d\d([.,]\d+)?)?\s*([AP]\.?M\.?|[A-Z]{1,5}|[+-][\d:]+)?|\d\d? ?[AP]M"
     r"|[0-2]?\d{1,8}(\.0)?|\d{6}\.\d+|\d\d?[.,]\d+(E-\d+)?",
     re.IGNORECASE,
 )
-
-
-@dataclass(frozen=True)
-class TimeForm:
-    """What a single value cannot tell. Formats are those of `time_formats`.
-
-    Attributes:
-        date_order: of dates such as 03/04/2024; without it they are unreadable.
-        digits: the format of values that start with digits alone; without it, the same.
-        pattern: a format that every value must have.
-        clock: the format of a time of day in a column of its own, unless it is plain.
-        clock_digits: the digits that a time of day after its date had, if they lost zeros.
-        is_plain: whether all are ISO to the second or numbers, which need no slow patterns.
-    """
-
-    date_order: DateOrder | None = None
-    digits: str = UNIX
-    pattern: str = ""
-    clock: str = ""
-    clock_digits: int = 0
-    is_plain: bool = False
 
 
 class AmbiguousTimes(DataError):
     """More values might settle it."""
 
 
+@dataclass(frozen=True)
+class _Readings:
+    """The `values` as each format reads them: in seconds, and NaN where they do not fit."""
+
+    values: Values
+    seconds: Mapping[str, Floats]
+
+    def fits(self, years: range = range(1, 9999)) -> dict[str, int]:
+        """How many rows each format reads as a time of those years."""
+        rows = np.array([*self.values.values()], np.int64)
+        first_s, stop_s = (
+            (datetime(y, 1, 1) - EPOCH).total_seconds() for y in (years.start, years.stop)
+        )
+        return {
+            name: int(rows[(seconds >= first_s) & (seconds < stop_s)].sum())
+            for name, seconds in self.seconds.items()
+        }
+
+
 def are_times_of_day(values: Collection[str]) -> bool:
-    clocks = (re.sub(formats.NO_DATE, "", value) for value in values)
+    clocks = (re.sub(patterns.NO_DATE, "", value) for value in values)
     return sum(bool(_TIME_OF_DAY.fullmatch(clock)) for clock in clocks) > len(values) / 2
-
-
-def are_plain(values: Collection[str], form: TimeForm) -> bool:
-    """Values with no digit count too, since they are no time by any pattern."""
-    is_counted_clock = form.clock in ("", *formats.CLOCK_DIGITS, *formats.CLOCK_UNITS_S)
-    is_rewritten = form.pattern or form.digits in formats.COMPACT_ORDERS or not is_counted_clock
-    has_no_date = any(re.match(formats.NO_DATE, value) for value in values)
-    return not (is_rewritten or has_no_date) and all(map(_PLAIN.fullmatch, values))
 
 
 def are_dates(values: Collection[str], form: TimeForm) -> bool:
     """Whether the values have no time of day."""
     if form.pattern:
         return not re.search("%[HI]", form.pattern)
-    most_digits = 8 if "%Y" in form.digits else 6 if form.digits[:4] not in ("", UNIX) else 0
+    count = formats.count_of(form.digits)
+    counts_days = count is not None and count.unit_s == DAY_S
+    most_digits = 8 if "%Y" in form.digits else 6 if "%y" in form.digits or counts_days else 0
     return bool(values) and all(
         _DATE.fullmatch(value) or (value.isdigit() and len(value) <= most_digits)
         for value in values
@@ -100,7 +102,7 @@ def date_form(
     """
     if "%" in stated:
         return TimeForm(digits="", pattern=stated)
-    split = [found for value in values if (found := re.match(formats.DATE_AND_DIGITS, value))]
+    split = [found for value in values if (found := re.match(patterns.DATE_AND_DIGITS, value))]
     width = _unpadded_width([found[2] for found in split])
     padded = {found[0]: found[1] + found[2].zfill(width) for found in split}
     digits = Counter({padded.get(v, v): rows for v, rows in values.items() if _DIGITS.match(v)})
@@ -119,78 +121,105 @@ def _unpadded_width(clocks: list[str]) -> int:
     return longest + longest % 2
 
 
-def clock_format(values: Values, source: str) -> str:
-    """For times of day. Of formats that fit as well, the shortest: 1530 is not 00:15:30 alone."""
-    numbers = Counter({v: rows for v, rows in values.items() if re.match(formats.CLOCK_NUMBER, v)})
-    readers: dict[str, Reader] = {
-        name: partial(read_clock, name=name)
-        for name in ("%H", "%H%M", "%H.%M", "%H%M%S", "%H%M%S%f", "seconds", "days")
-    }
-    fits = _fits(numbers, readers)
+def clock_format(values: Values, source: str, date_format: str = "") -> str:
+    """For times of day. Of formats that fit as well, the shortest: 1530 is not 00:15:30 alone.
+
+    `date_format` is what the user stated of the date, which advice must repeat.
+    """
+    numbers = Counter({v: rows for v, rows in values.items() if re.match(patterns.NUMBER, v)})
+    readings = _Readings(numbers, {name: _as_clock(numbers, name) for name in _CLOCK_FORMATS})
+    fits = readings.fits()
     for widest in ("%H", "%H%M", "%H%M%S"):
         if fits[widest] == max(fits.values()):
             rivals = [name for name in fits if widest.startswith(name)]
             fits = {name: fits[name] for name in rivals + ["seconds"] * (widest == "%H%M%S")}
             break
-    ranks = {name: rank for rank, name in enumerate(readers)}
-    return next(iter(_best_fits(numbers, readers, fits, ranks, "%H:%M:%S", source)), "")
+    _check_are_not_slots(readings, max(fits, key=fits.__getitem__), source, date_format)
+    ranks = {name: rank for rank, name in enumerate(_CLOCK_FORMATS)}
+    return next(iter(_best_fits(readings, fits, ranks, "%H:%M:%S", source)), "")
+
+
+def _check_are_not_slots(readings: _Readings, best: str, source: str, date_format: str) -> None:
+    """Numbers that would all be in a day's first hour more likely count its slots or minutes."""
+    seconds = readings.seconds[best]
+    numbers = cells.floats(pa.array(readings.values.keys(), pa.string()))
+    if len(numbers) < _LEAST_SLOTS or not (seconds < 3600).all() or (numbers % 1).any():
+        return
+    unit = next(
+        (unit for unit, per_day in _SLOTS_PER_DAY.items() if numbers.max() <= per_day), None
+    )
+    if unit:
+        prefix = f"{date_format}," * bool(date_format)
+        raise AmbiguousTimes(
+            f"{source}: the times of day are numbers up to {numbers.max():g}. If they count slots "
+            f"from 0, give their length, as in --time-format {prefix}{unit}. Else state what they "
+            f"are, as in --time-format {prefix}hours or --time-format {prefix}%H%M."
+        )
+
+
+def _as_clock(numbers: Values, name: str) -> Floats:
+    """A time past the day's end is no evidence for a format, though it is read."""
+    text = pa.array(numbers.keys(), pa.string())
+    if name in _UNLIKE_CLOCK:
+        text = cells.without(text, cells.matches(text, _UNLIKE_CLOCK[name]))
+    seconds = times_of_day(text, TimeForm(clock=name)).stated_s
+    return np.where(seconds <= DAY_S - (name in formats.UNITS_S), seconds, np.nan)
 
 
 def read_dates(texts: Collection[str], order: DateOrder | None, source: str) -> dict[str, datetime]:
-    """A few dates on the driver, by the same rules. A time of day must be ISO."""
+    """A few dates, in any year, as their clocks showed them."""
     form = date_form(Counter(list(texts)), "", order, source, dates_only=True)
     dates = {}
-    for text in texts:
-        iso = re.sub(r"^(\d{4})[/.](\d\d?)[/.]", r"\1-\2-", text)
-        if form.date_order and (found := re.match(NUMERIC_DATE, text)):
-            part = dict(zip(form.date_order, found.groups(), strict=True))
-            iso = f"{full_year(part['y'])}-{part['m']:0>2}-{part['d']:0>2}{text[found.end() :]}"
-        moment = _readers(None)[form.digits](text) if form.digits and _DIGITS.match(text) else None
+    for text, seconds in zip(texts, _as_date(texts, form), strict=True):
         try:
-            dates[text] = moment or datetime.fromisoformat(iso).replace(tzinfo=None)
-        except ValueError:
+            dates[text] = EPOCH + timedelta(seconds=seconds)
+        except (ValueError, OverflowError):
             raise DataError(f"{source}: {text!r} is not a date. Write it as 2024-03-01.") from None
     return dates
+
+
+def _as_date(texts: Collection[str], form: TimeForm) -> Floats:
+    return stated_times(pa.array(list(texts), pa.string()), form).stated_s
 
 
 def _digits_format(
     values: Values, order: DateOrder | None, dates_only: bool, is_whole: bool, source: str
 ) -> str:
-    readers = _readers(order)
-    if dates_only:
-        readers = {name: partial(if_midnight, read=read) for name, read in readers.items()}
-    fits = _fits(values, readers)
-    likely = _fits(values, readers, _LIKELY_YEARS)
+    compact = [
+        name
+        for name, its_order in formats.COMPACT_ORDERS.items()
+        if order in (None, its_order) or name == "%Y%m%d"
+    ]
+    names = [*compact, UNIX, "excel", "apple"]
+    seconds = {name: _as_digits(values, name, dates_only) for name in names}
+    readings = _Readings(values, seconds)
+    fits = readings.fits()
+    may_be_apple = (
+        min(readings.fits(_APPLE_AS_UNIX_YEARS)[UNIX], fits["apple"]) > values.total() / 2
+    )
+    fits["apple"] *= may_be_apple
+    likely = {name: min(rows, fits[name]) for name, rows in readings.fits(_LIKELY_YEARS).items()}
     if max(likely.values()) >= max(fits.values()) / 2:
-        fits = {name: rows for name, rows in fits.items() if likely[name] >= rows / 2}
-    ranks = {name: int(name not in formats.COMPACT_ORDERS) for name in readers}
-    best = _best_fits(values, readers, fits, ranks, "%d %B %Y %H:%M:%S", source)
+        unlikely = {name for name in fits if likely[name] < fits[name] / 2}
+        unlikely -= {UNIX} if may_be_apple else set()
+        fits = {name: rows for name, rows in fits.items() if name not in unlikely}
+    ranks = {name: int(name not in compact) for name in names}
+    best = _best_fits(readings, fits, ranks, "%d %B %Y %H:%M:%S", source)
     if len(best) > 1 and not is_whole:  # as on 1 January
         raise AmbiguousTimes(f"{source}: the first times fit {' and '.join(best)}.")
     return next(iter(best), "")
 
 
-def _readers(order: DateOrder | None) -> dict[str, Reader]:
-    readers: dict[str, Reader] = {
-        name: partial(read_compact, rewrite=compact_rewrite(name))
-        for name, its_order in formats.COMPACT_ORDERS.items()
-        if order in (None, its_order) or name == "%Y%m%d"
-    }
-    return readers | {UNIX: read_unix, "excel": read_serial}
-
-
-def _fits(
-    values: Values, readers: Mapping[str, Reader], years: range = range(1, 10_000)
-) -> dict[str, int]:
-    return {
-        name: sum(rows for v, rows in values.items() if (time := read(v)) and time.year in years)
-        for name, read in readers.items()
-    }
+def _as_digits(values: Values, name: str, dates_only: bool) -> Floats:
+    text = pa.array(values.keys(), pa.string())
+    if name not in formats.COMPACT_ORDERS:  # or a time in a usual form would count for it
+        text = cells.without(text, np.isnan(cells.floats(text)))
+    seconds = stated_times(text, TimeForm(digits=name)).if_plausible().stated_s
+    return np.where(seconds % DAY_S == 0, seconds, np.nan) if dates_only else seconds
 
 
 def _best_fits(
-    values: Values,
-    readers: Mapping[str, Reader],
+    readings: _Readings,
     fits: Mapping[str, int],
     laxity: Mapping[str, int],
     shown_as: str,
@@ -203,12 +232,13 @@ def _best_fits(
         return fits[loser] < needed_share * fits[winner]
 
     left = [name for name in fits if fits[name] and not any(beats(other, name) for other in fits)]
-    for value in values if len(left) > 1 else []:
-        readings = {name: time for name in left if (time := readers[name](value))}
-        if len(set(readings.values())) > 1:
+    for row, value in enumerate(readings.values if len(left) > 1 else []):
+        read = {name: s for name in left if not np.isnan(s := readings.seconds[name][row])}
+        if len(set(read.values())) > 1:
             choices = [
-                f"{time:{shown_as}} (--time-format {_spelled_out(name, value)})"
-                for name, time in readings.items()
+                f"{EPOCH + timedelta(seconds=seconds):{shown_as}} "
+                f"(--time-format {_spelled_out(name, value)})"
+                for name, seconds in read.items()
             ]
             raise AmbiguousTimes(
                 f"{source}: the times are ambiguous. {value!r} could be {' or '.join(choices)}, "
@@ -219,12 +249,15 @@ def _best_fits(
 
 def _spelled_out(name: str, value: str) -> str:
     """A compact date's format with the time of day that `value` has."""
-    iso = compact_rewrite(name).apply(value) if name in formats.COMPACT_ORDERS else None
-    clock = iso.partition(" ")[2] if iso else ""
+    if name not in formats.COMPACT_ORDERS:
+        return name
+    value = value.removesuffix(".0")
+    joined, *apart = (re.fullmatch(one, value) for one in patterns.compact_patterns(name))
+    found = joined or next(filter(None, apart), None)
+    after_date = value[max(map(found.end, ("year", "month", "day"))) :] if found else ""
     fields = iter(("%H", "%M", "%S"))
-    pattern = re.sub(r"\d+", "%f", re.sub(r"\d\d", lambda _: next(fields), clock, count=3))
-    separator = re.match(r"\d*([T_ -]*)", value)
-    spelled = name + (separator[1] if separator and clock else "") + pattern
+    clock = re.sub(r"\d\d", lambda _: next(fields), after_date, count=3)
+    spelled = name + re.sub(r"\d+", "%f", clock)
     return f"'{spelled}'" if " " in spelled else spelled
 
 
@@ -232,7 +265,7 @@ def _date_order(values: Values, source: str) -> DateOrder | None:
     dates = sorted(
         (found[0], int(found[1]), int(found[2]), found[3])
         for value in values
-        if (found := re.match(NUMERIC_DATE, value))
+        if (found := re.match(patterns.NUMERIC_DATE, value))
     )
     if not dates:
         return None

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.ingest.sources.files import TABLE_PREFIX
 from ditras_spark.ingest.sources.partitions import DATE_KEYS, Days
-from ditras_spark.ingest.sources.record_table import column_named
+from ditras_spark.ingest.sources.spark_frames import column_named
 
 
 def open_table(spark: SparkSession | None, name: str, days: Days | None = None) -> DataFrame:

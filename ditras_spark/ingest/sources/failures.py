@@ -1,17 +1,25 @@
-"""Spark's failures to read a file, as errors that name the file."""
+"""Failures to read a file, Arrow's and Spark's, as errors that name the file."""
 
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from urllib.parse import unquote
 
+import pyarrow as pa
+
 from ditras_spark.base.errors import DataError, DitrasError
+from ditras_spark.ingest.sniff.formats import damaged
 from ditras_spark.ingest.sniff.layout import line_too_long
 
 _FILE = re.compile(
     r"(?:reading file|footer for file:?|in file) (?:\w+\{path=)?(\w+:/[^\s;]+[^\s;.])"
 )
 _DAMAGED = "is truncated or damaged. Copy it again, or move it away."
+_GONE = (
+    "has gone since the run began, or the executors cannot see it. Use storage that they all "
+    "share, and let no one change it meanwhile."
+)
 _MIXED = "has columns that differ in type from its table's. Rewrite it with the table's schema."
 _TOO_NEW = "has a column of a type too new for this Spark. Use Spark 4, or leave that column out."
 _CAUSE = re.compile(r"^Caused by: (?:[\w$]+\.)*(.+)", re.MULTILINE)
@@ -19,10 +27,8 @@ _NOT_THE_FILE = re.compile(r"OutOfMemoryError|No space left|Socket|Timeout|Unkno
 _SYMPTOMS = {
     "ParquetMetadataConverter.getLogicalTypeAnnotation": _TOO_NEW,
     "timestamp with local time zone": _TOO_NEW,
-    "FileNotFoundException": "has gone since the run began, or the executors cannot see it. "
-    "Use storage that they all share, and let no one change it meanwhile.",
+    "FileNotFoundException": _GONE,
     "SchemaColumnConvertNotSupported": _MIXED,
-    "MALFORMED_RECORD_IN_PARSING": "is not valid JSON. Give one object a line.",
     "Unexpected end of input stream": _DAMAGED,
     "is not a Parquet file": _DAMAGED,
     "CANNOT_READ_FILE_FOOTER": _DAMAGED,
@@ -36,7 +42,21 @@ _SYMPTOMS = {
 
 
 @contextmanager
+def damage_explained(file: str) -> Iterator[None]:
+    """For a file that Python reads."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise DataError(f"{file} {_GONE}") from error
+    except (PermissionError, MemoryError):
+        raise
+    except (pa.ArrowException, OSError, EOFError, zlib.error) as error:
+        raise damaged(file, error) from error
+
+
+@contextmanager
 def read_failures_explained(source: str) -> Iterator[None]:
+    """For files that Spark reads."""
     try:
         yield
     except DitrasError:

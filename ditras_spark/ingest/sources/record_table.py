@@ -1,93 +1,133 @@
 """Records as their files have them, before any column has a meaning."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.types import BinaryType, DataType, DoubleType, FloatType, TimestampType
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from ditras_spark.base.slot_columns import wall_time
-from ditras_spark.ingest.parse.ids import EXACT_DOUBLES, EXACT_FLOATS
+from ditras_spark.core.arrays import Floats
+from ditras_spark.core.users import Batches, id_hashes
+from ditras_spark.engines.interface import Engine, Table
+from ditras_spark.engines.local import LocalEngine, LocalTable
+from ditras_spark.ingest.parse import cells
 from ditras_spark.ingest.sniff.columns import Header
+from ditras_spark.ingest.tables.shapes import declared_crs
 
-# Columns that readers add.
+# Columns that readers add. `FILE` is a place in `file_names`.
 FILE = "_ditras_file"
 MALFORMED = "_ditras_malformed"
 USER_IN_PATH = "_ditras_user"
 
-_SAMPLE_ROWS = 1000
+_FIRST_ROWS = 10_000
+_SAMPLE_VALUES = 1000
+_ROWS_PER_PARTITION = 500_000
+_TALLY = pa.schema({"value": pa.string(), "hash": pa.int64(), "rows": pa.int64()})
 
 
 @dataclass(frozen=True, eq=False)
 class RecordTable:
-    """A table of records.
+    """A table of records on an engine.
 
     Attributes:
+        schema: of its flat columns, in the types of `cells.plain_type`.
+        read: gives those of its columns. No other is looked at.
         source: what messages call it.
-        untyped: whether it comes from text, where `7` may stand for an integer.
+        untyped: the columns in which `7` may stand for an integer, though their type is another.
+        is_text: whether it comes from text files.
         files: how many files are read, if it comes from files.
+        file_names: of those of them that hold a table.
         crs: of the columns that the files declare to hold geometries.
         nested: columns that hold objects or lists, which are not read.
         snapshot: which state of a lake table it is.
     """
 
-    frame: DataFrame
+    engine: Engine
+    schema: pa.Schema
+    read: Callable[[Sequence[str]], Table]
     source: str
-    untyped: bool = False
+    untyped: Collection[str] = ()
+    is_text: bool = False
     files: int | None = None
+    file_names: Sequence[str] = ()
     crs: Mapping[str, str | None] = field(default_factory=dict)
     nested: tuple[str, ...] = ()
     snapshot: Mapping[str, Any] | None = None
-    _samples: dict[str, list[str]] = field(default_factory=dict, init=False)
+    _first_rows: dict[tuple[str, ...], pa.Table] = field(default_factory=dict, init=False)
 
     @property
     def header(self) -> Header:
-        names = [name for name in self.frame.columns if name not in (FILE, MALFORMED, USER_IN_PATH)]
+        names = [name for name in self.schema.names if name not in (FILE, MALFORMED, USER_IN_PATH)]
         return Header(names, self.source, self.nested)
 
-    def type_of(self, name: str) -> DataType:
-        return self.frame.schema[name].dataType
+    def type_of(self, name: str) -> pa.DataType:
+        return self.schema.field(name).type
 
-    def text(self, name: str) -> Column:
-        return F.trim(as_text(column_named(name), self.type_of(name)))
+    def first_rows(self, *names: str) -> pa.Table:
+        read = (*self.schema.names,) if self.is_text else names  # text is split whole anyway
+        if read not in self._first_rows:
+            self._first_rows[read] = self.read(read).head(_FIRST_ROWS)
+        return self._first_rows[read].select(names)
 
     def sample(self, name: str) -> list[str]:
-        """The column's first values that are not blank; bytes in hexadecimal."""
-        if name not in self._samples:
-            is_bytes = self.type_of(name) == BinaryType()
-            text = F.hex(column_named(name)) if is_bytes else self.text(name)
-            texts = self.frame.select(text.alias("text")).where(F.col("text") != "")
-            self._samples[name] = [row.text for row in texts.take(_SAMPLE_ROWS)]
-        return self._samples[name]
+        """The column's first values that are not blank, as text."""
+        first = self.first_rows(name)[name].combine_chunks()
+        return cells.trimmed_text(first).drop_null()[:_SAMPLE_VALUES].to_pylist()
+
+    def sampled_numbers(self, name: str) -> Floats:
+        numbers = cells.floats(pa.array(self.sample(name), pa.string()))
+        return numbers[~np.isnan(numbers)]
+
+    def value_counts(
+        self, name: str, most_values: int, simplified: Callable[[pa.Array], pa.Array] = lambda t: t
+    ) -> Counter[str]:
+        """Of the whole column, as text. Which values are left out does not depend on its order."""
+
+        def tally(batches: Batches) -> Batches:
+            for batch in batches:
+                text = simplified(cells.trimmed_text(batch[name]).drop_null())
+                values, rows = pc.value_counts(text).flatten()
+                yield pa.record_batch([values, id_hashes(values), rows], _TALLY)
+
+        totals = self.read([name]).map(tally, _TALLY).summed(["value", "hash"], ["rows"])
+        chosen = totals.first(most_values, ["hash"]).to_pydict()
+        return Counter(dict(zip(chosen["value"], chosen["rows"], strict=True)))
+
+    def of_first_rows(self) -> RecordTable:
+        """The same table cut short, in this process."""
+        rows = LocalTable.of(self.first_rows(*self.schema.names))
+        return replace(self, engine=LocalEngine(), read=lambda names: rows.select(*names))
 
 
-def as_text(value: Column, kind: DataType) -> Column:
-    """A value as a text file would have it, whatever the session's time zone."""
-    if isinstance(kind, TimestampType):
-        return F.concat(wall_time(F.unix_seconds(value)).cast("string"), F.lit("Z"))
-    if not isinstance(kind, FloatType | DoubleType):
-        return value.cast("string")
-    size = F.abs(value)
-    exact_below = EXACT_FLOATS if isinstance(kind, FloatType) else EXACT_DOUBLES
-    return (
-        F.when(F.isnan(value), None)
-        .when(size >= exact_below, F.format_string("%E", value))  # as a spreadsheet rounds it
-        .when(value % 1 == 0, value.cast("long").cast("string"))
-        .when(size >= 10**7, value.cast("decimal(22, 6)").cast("string"))  # with no exponent
-        .otherwise(value.cast("string"))
-    )
+def records_in_memory(table: pa.Table, source: str) -> RecordTable:
+    names = Header.distinct(table.column_names)
+    rows = LocalTable.of(table.rename_columns(names), 1 + len(table) // _ROWS_PER_PARTITION)
+    records = records_of(LocalEngine(), rows.schema, lambda names: rows.select(*names), source)
+    return replace(records, crs=declared_crs(table.schema.metadata))
 
 
-def quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
+def records_of(
+    engine: Engine, given: pa.Schema, select: Callable[[Sequence[str]], Table], source: str
+) -> RecordTable:
+    """Of a table whose columns have any types."""
+    kinds = {column.name: cells.plain_type(column.type) for column in given}
+    schema = pa.schema({name: kind for name, kind in kinds.items() if kind})
+
+    def read(names: Sequence[str]) -> Table:
+        wanted = pa.schema(map(schema.field, names))
+        return select(names).map(partial(_plain_batches, schema=wanted), wanted)
+
+    untyped = {column.name for column in given if cells.may_stand_for_integers(column.type)}
+    nested = tuple(name for name, kind in kinds.items() if kind is None)
+    return RecordTable(engine, schema, read, source, untyped, nested=nested)
 
 
-def column_named(name: str) -> Column:
-    """A column whose name may hold dots or backticks."""
-    return F.col(quoted(name))
-
-
-def file_column() -> Column:
-    return F.col("_metadata.file_path").alias(FILE)
+def _plain_batches(batches: Batches, schema: pa.Schema) -> Batches:
+    for batch in batches:
+        yield pa.record_batch([*map(cells.plain, batch.columns)], schema)

@@ -1,44 +1,37 @@
-"""Records from files or from a catalog table, as one Spark table."""
+"""Records from files or from a catalog table, as one table."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-
-from pyspark.sql import DataFrame, SparkSession
+from dataclasses import dataclass, replace
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import with_progress
-from ditras_spark.base.session import with_properties
+from ditras_spark.engines.interface import Engine
 from ditras_spark.ingest.file_options import FileOptions
 from ditras_spark.ingest.sniff.formats import format_of, read_start
 from ditras_spark.ingest.sniff.layout import Layout
 from ditras_spark.ingest.sniff.text_files import SNIFFED_BYTES, TextFile, sniff_text, usable_files
-from ditras_spark.ingest.sources.catalog import open_table
-from ditras_spark.ingest.sources.columnar_records import (
-    ColumnarFile,
-    read_columnar_files,
-    sniff_columnar,
-    with_names,
-)
-from ditras_spark.ingest.sources.failures import read_failures_explained
+from ditras_spark.ingest.sources.columnar_records import ColumnarReader, ParquetReader
+from ditras_spark.ingest.sources.failures import damage_explained, read_failures_explained
 from ditras_spark.ingest.sources.files import catalog_table
-from ditras_spark.ingest.sources.gpx_records import GpxFile, read_gpx_files
-from ditras_spark.ingest.sources.lakes.logged_values import with_logged_values
 from ditras_spark.ingest.sources.lakes.tables import Source
+from ditras_spark.ingest.sources.orc_records import OrcReader
 from ditras_spark.ingest.sources.partitions import Days
 from ditras_spark.ingest.sources.path_columns import (
+    partition_values,
     users_by_file,
     users_by_pattern,
-    with_file_values,
-    with_partition_columns,
 )
+from ditras_spark.ingest.sources.readers import RecordFile
 from ditras_spark.ingest.sources.record_table import USER_IN_PATH, RecordTable
+from ditras_spark.ingest.sources.scans import FileScan, FileSet
 from ditras_spark.ingest.sources.snapshots import open_source
-from ditras_spark.ingest.sources.text_records import read_text_files
-from ditras_spark.ingest.sources.unions import united
+from ditras_spark.ingest.sources.text_records import LineReader
+from ditras_spark.ingest.sources.whole_files import GpxReader, JsonArrayReader
 from ditras_spark.storage.paths import REQUEST_THREADS, StoragePath
 
-# Must be in force for as long as records are read from files.
+# Must be in force for as long as records are read from files by Spark.
 SCAN_PROPERTIES = {
     "spark.sql.caseSensitive": "true",  # or unused columns `A` and `a` would clash
     "spark.sql.legacy.javaCharsets": "true",  # Spark 4 otherwise refuses code pages
@@ -48,51 +41,56 @@ SCAN_PROPERTIES = {
 _FILES_TRIED_FOR_LAYOUT = 8
 _CURES = {"zip": "Unpack it", "spreadsheet": "Save it as CSV"}
 
-File = TextFile | ColumnarFile | GpxFile
+
+@dataclass(frozen=True)
+class _BinaryFile:
+    path: StoragePath
+    reader: ParquetReader | OrcReader | GpxReader
+
+
+_Sniffed = TextFile | _BinaryFile
 
 
 def read_records(
-    spark: SparkSession, location: str, options: FileOptions, days: Days
+    engine: Engine, location: str, options: FileOptions, days: Days, most_files: int | None = None
 ) -> RecordTable:
     """The records at a path, a glob or `table:NAME`, skipping partitions outside `days`."""
     if name := catalog_table(location):
-        return RecordTable(open_table(spark, name, days), location)
-    source = open_source(spark, location, days)
+        from ditras_spark.ingest.sources.catalog import open_table
+
+        source = Source([], frame=open_table(engine.spark, name, days))
+    else:
+        source = open_source(engine.spark, location, days)
     if source.frame is not None:
-        return RecordTable(source.frame, location, snapshot=source.snapshot)
-    paths = source.files
-    if not paths:
+        from ditras_spark.ingest.sources.spark_frames import records_on_spark
+
+        return replace(records_on_spark(source.frame, location), snapshot=source.snapshot)
+    if not source.files:
         window = "" if days == Days() else " for the days of --from and --to"
         raise DataError(f"{location} is empty: it has no data files{window}. Check the path.")
-    # By default Spark looks up each file in a task of its own.
-    tasks = str(2 * spark.sparkContext.defaultParallelism)
-    listing = {"spark.sql.sources.parallelPartitionDiscovery.parallelism": tasks}
-    with read_failures_explained(location), with_properties(spark, listing):
-        files = [_as_current(file, source) for file in _sniffed(paths, options)]
-        frame = united(_frames(spark, files, location))
-    held = [file.path for file in files]
-    frame = with_logged_values(frame, [f for f in files if isinstance(f, ColumnarFile)], source)
-    values = {}
-    if options.user_from_path:
-        values[USER_IN_PATH] = users_by_pattern(held, options.user_from_path)
-    elif isinstance(files[0], GpxFile):
-        values[USER_IN_PATH] = users_by_file(held)
-    frame = with_file_values(frame, held, values)
-    if not source.values:
-        frame = with_partition_columns(frame, paths[0])
-    forms = {file.form: file.path for file in files if not isinstance(file, GpxFile)}
-    nested = dict.fromkeys(name for form in forms for name in form.nested)
-    is_text = not isinstance(files[0], ColumnarFile)
+    with read_failures_explained(location):
+        found = _of_one_kind(_sniffed(source.files[:most_files], options), location)
+    paths = [one.path for one in found]
+    files = _with_values([_record_file(one, source) for one in found], paths, source, options)
+    file_set = FileSet(files)
+    is_text = not isinstance(files[0].reader, ColumnarReader)
+    readers = dict.fromkeys(file.reader for file in files)
     return RecordTable(
-        frame, location, is_text, len(paths), _crs(files), (*nested,), source.snapshot
+        engine,
+        file_set.schema,
+        FileScan(engine, file_set, paths),
+        location,
+        untyped=file_set.schema.names if is_text else file_set.untyped,
+        is_text=is_text,
+        files=len(source.files),
+        file_names=[path.uri for path in paths],
+        crs=_crs(files),
+        nested=(*dict.fromkeys(name for reader in readers for name in reader.nested),),
+        snapshot=source.snapshot,
     )
 
 
-def _as_current(file: File, source: Source) -> File:
-    return with_names(file, source.current_name) if isinstance(file, ColumnarFile) else file
-
-
-def _sniffed(paths: Sequence[StoragePath], options: FileOptions) -> list[File]:
+def _sniffed(paths: Sequence[StoragePath], options: FileOptions) -> list[_Sniffed]:
     usual = _usual_layout(paths, options)
     with ThreadPoolExecutor(REQUEST_THREADS) as pool:
         sniffing = pool.map(lambda path: _sniff(path, options, usual), paths)
@@ -111,40 +109,75 @@ def _usual_layout(paths: Sequence[StoragePath], options: FileOptions) -> Layout 
     return None
 
 
-def _sniff(path: StoragePath, options: FileOptions, usual: Layout | None) -> File:
+def _sniff(path: StoragePath, options: FileOptions, usual: Layout | None) -> _Sniffed:
     if path.name.endswith(".parquet"):
-        return sniff_columnar(path, "parquet")
+        return _columnar(path, ParquetReader)
     start, compression = read_start(path, SNIFFED_BYTES)
     kind = format_of(path, start)
     if kind == "text":
         return sniff_text(path, start, compression, options, usual)
     if kind == "gpx":
-        return GpxFile(path)
+        return _BinaryFile(path, GpxReader())
     if kind in ("parquet", "orc") and not compression:
-        return sniff_columnar(path, kind)
+        return _columnar(path, ParquetReader if kind == "parquet" else OrcReader)
     cure = _CURES.get("zip" if compression else kind, "Give records as CSV, JSON Lines or Parquet")
     raise DataError(f"{path} is a {'compressed ' * bool(compression)}{kind} file. {cure}.")
 
 
-def _frames(spark: SparkSession, files: list[File], source: str) -> list[DataFrame]:
-    columnar = [file for file in files if isinstance(file, ColumnarFile)]
-    tracks = [file for file in files if isinstance(file, GpxFile)]
-    texts = usable_files([file for file in files if isinstance(file, TextFile)])
-    examples = [kind[0].path for kind in (columnar, tracks, texts) if kind]
-    if not examples:
+def _columnar(path: StoragePath, kind: type[ParquetReader] | type[OrcReader]) -> _BinaryFile:
+    with damage_explained(str(path)):
+        return _BinaryFile(path, kind.of(path))
+
+
+def _of_one_kind(files: list[_Sniffed], source: str) -> Sequence[_Sniffed]:
+    binary = [file for file in files if isinstance(file, _BinaryFile)]
+    kinds: list[Sequence[_Sniffed]] = [
+        [file for file in binary if isinstance(file.reader, ColumnarReader)],
+        [file for file in binary if isinstance(file.reader, GpxReader)],
+        usable_files([file for file in files if isinstance(file, TextFile)]),
+    ]
+    present = [kind for kind in kinds if kind]
+    if not present:
         raise DataError(f"{source} is empty: it holds no records.")
-    if len(examples) > 1:
+    if len(present) > 1:
         raise DataError(
-            f"{examples[0]} and {examples[1]} differ in format. Choose one kind with a pattern, "
-            "as in --events 'folder/**/*.parquet'."
+            f"{present[0][0].path} and {present[1][0].path} differ in format. Choose one kind "
+            "with a pattern, as in --events 'folder/**/*.parquet'."
         )
-    if tracks:
-        return read_gpx_files(spark, tracks)
-    return read_columnar_files(spark, columnar) if columnar else read_text_files(spark, texts)
+    return present[0]
 
 
-def _crs(files: list[File]) -> dict[str, str | None]:
-    declared = {file.form.crs: file.path for file in files if isinstance(file, ColumnarFile)}
+def _record_file(file: _Sniffed, source: Source) -> RecordFile:
+    name = str(file.path)
+    if isinstance(file, _BinaryFile):
+        if isinstance(file.reader, GpxReader):
+            return RecordFile(name, file.reader)
+        return RecordFile(name, file.reader.with_names(source.current_name))
+    if file.layout:
+        return RecordFile(name, LineReader(file.form), file.layout.rows_above)
+    return RecordFile(name, (JsonArrayReader if file.form.spans_lines else LineReader)(file.form))
+
+
+def _with_values(
+    files: list[RecordFile], paths: list[StoragePath], source: Source, options: FileOptions
+) -> list[RecordFile]:
+    stored = {name for reader in {file.reader for file in files} for name in reader.schema.names}
+    values = [
+        dict(source.values.get(path.uri, {})) if source.values else partition_values(path, stored)
+        for path in paths
+    ]
+    users = []
+    if options.user_from_path:
+        users = users_by_pattern(paths, options.user_from_path)
+    elif isinstance(files[0].reader, GpxReader):
+        users = users_by_file(paths)
+    for own, user in zip(values, users, strict=False):
+        own[USER_IN_PATH] = user
+    return [replace(file, values=own) for file, own in zip(files, values, strict=True)]
+
+
+def _crs(files: list[RecordFile]) -> dict[str, str | None]:
+    declared = {f.reader.crs: f.name for f in files if isinstance(f.reader, ColumnarReader)}
     declared.pop((), None)
     if len(declared) > 1:
         first, second, *_ = declared.values()

@@ -1,121 +1,84 @@
-"""Records from delimited text and JSON, through Spark's own readers."""
+"""Records from delimited text and from JSON Lines."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
 
-import pandas as pd
+import csv
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructField, StructType
+import pyarrow.compute as pc
 
-from ditras_spark.base.errors import DataError
-from ditras_spark.base.frames import to_spark
+from ditras_spark.core.users import Batches
 from ditras_spark.ingest.limits import MOST_LINE_BYTES
-from ditras_spark.ingest.sniff.layout import Row
-from ditras_spark.ingest.sniff.text_files import TextFile, TextForm
-from ditras_spark.ingest.sources.record_table import FILE, MALFORMED, column_named, file_column
+from ditras_spark.ingest.parse import cells
+from ditras_spark.ingest.sniff.json_rows import json_columns, json_object
+from ditras_spark.ingest.sniff.layout import Dialect, line_too_long
+from ditras_spark.ingest.sniff.text_files import TextForm
+from ditras_spark.ingest.sources.delimited_cells import columns_of, split_lines, split_text
+from ditras_spark.ingest.sources.readers import Decoded, Part, RecordFile
+from ditras_spark.ingest.sources.record_table import MALFORMED
+from ditras_spark.ingest.sources.text_lines import LINE, line_parts, read_lines, scan_lines
+from ditras_spark.storage.paths import StoragePath
 
-_SURPLUS_CELLS = 3
-_CELL_JOINER = "\x1f"
-_MOST_LITERALS = 200
-# Where Java knows Python's name for something else, or not at all.
-_JAVA_ENCODINGS = {
-    "utf-8-sig": "UTF-8",
-    "utf-16-le": "UTF-16LE",
-    "utf-16-be": "UTF-16BE",
-    "cp874": "x-windows-874",
-    "cp932": "windows-31j",
-    "cp949": "x-windows-949",
-    "cp950": "x-windows-950",
-    "iso8859-1": "ISO-8859-1",
-    "mac-roman": "x-MacRoman",
-    "mac-cyrillic": "x-MacCyrillic",
-    "mac-latin2": "x-MacCentralEurope",
-}
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 
-def read_text_files(spark: SparkSession, files: Sequence[TextFile]) -> list[DataFrame]:
-    """One table of text columns for each form among the files."""
-    by_form = defaultdict(list)
-    for file in files:
-        by_form[file.form].append(file)
-    return [
-        (_read_delimited if form.dialect else _read_json)(spark, form, alike)
-        for form, alike in by_form.items()
-    ]
+@dataclass(frozen=True)
+class LineReader:
+    """`MALFORMED` counts a row's cells that have no column."""
+
+    form: TextForm
+
+    @property
+    def schema(self) -> pa.Schema:
+        added = {MALFORMED: pa.int64()} if self.form.dialect else {}
+        return pa.schema(dict.fromkeys(self.form.names, pa.string()) | added)
+
+    @property
+    def nested(self) -> tuple[str, ...]:
+        return self.form.nested
+
+    @property
+    def _in_one_piece(self) -> bool:
+        return self.form.spans_lines or self.form.encoding.startswith(("utf-16", "utf-32"))
+
+    def parts(self, path: StoragePath) -> list[Part]:
+        return line_parts(path, in_one_piece=self._in_one_piece)
+
+    def read(self, path: str, part: Part, names: Sequence[str]) -> Batches:
+        return read_lines(path, part, self.form.encoding)
+
+    def scan(self, spark: SparkSession, uris: list[str], names: Sequence[str]) -> DataFrame:
+        return scan_lines(spark, uris, self.form.encoding, in_one_piece=self._in_one_piece)
+
+    def decoded(self, raw: Batches, file: RecordFile, names: Sequence[str]) -> Iterable[Decoded]:
+        blocks = (_checked(batch[LINE], file.name) for batch in raw)
+        if self.form.dialect is None:
+            return (_of_json(lines, names) for lines in blocks)
+        return self._of_delimited(blocks, self.form.dialect, file, names)
+
+    def _of_delimited(
+        self, blocks: Iterable[pa.Array], dialect: Dialect, file: RecordFile, names: Sequence[str]
+    ) -> Iterable[Decoded]:
+        line_by_line = (rows for lines in blocks for rows in split_lines(lines, dialect))
+        try:
+            for rows in filter(
+                len, split_text(blocks, dialect) if self.form.spans_lines else line_by_line
+            ):
+                yield columns_of(rows, self.form.names, names, file.rows_above)
+        except csv.Error as error:
+            raise line_too_long(file.name) from error
 
 
-def _read_delimited(spark: SparkSession, form: TextForm, files: list[TextFile]) -> DataFrame:
-    """Spark cannot skip lines, so what stands above the data is known by its content."""
-    assert form.dialect is not None
-    positions = [f"c{index}" for index in range(len(form.names) + _SURPLUS_CELLS)]
-    escape = "\\" if form.dialect.backslash_escapes else '"'
-    # With a column to prune, Spark pads short rows instead of raising an exception for each.
-    reader = _reader(spark, form, [*positions, "unused"])
-    reader = reader.options(sep=form.dialect.separator, escape=escape)
-    scanned = reader.csv([file.path.read_uri for file in files])
-    cells = [F.col(position) for position in positions]
-    rows_above = (row for file in files if file.layout for row in file.layout.rows_above)
-    above = {key for row in rows_above for key in _keys(row, positions)}
-    named = [cell.alias(name) for cell, name in zip(cells, form.names, strict=False)]
-    malformed = F.coalesce(*cells[len(named) :]).isNotNull().alias(MALFORMED)
-    rows = scanned.select(*cells, file_column())
-    rows = _without(rows, F.concat_ws(_CELL_JOINER, *cells), sorted({"", *above}))
-    return rows.select(*named, malformed, FILE)
+def _checked(lines: pa.Array, file: str) -> pa.Array:
+    if (pc.max(pc.binary_length(lines)).as_py() or 0) > MOST_LINE_BYTES:
+        raise line_too_long(file)
+    return pc.utf8_ltrim(lines.drop_null(), "\ufeff")
 
 
-def _without(rows: DataFrame, key: Column, unwanted: list[str]) -> DataFrame:
-    if len(unwanted) <= _MOST_LITERALS:
-        return rows.where(~key.isin(unwanted))
-    table, schema = pd.DataFrame({"key": unwanted}), pa.schema([("key", pa.string())])
-    keys = F.broadcast(to_spark(rows.sparkSession, table, schema))
-    return rows.join(keys, key == F.col("key"), "left_anti")
-
-
-def _keys(row: Row, positions: list[str]) -> list[str]:
-    """How Spark may see a row; it leaves a byte-order mark in when it reads a file whole."""
-    cells = [cell for cell in row[: len(positions)] if cell]
-    first, rest = (row[0], cells[1:]) if row and row[0] else ("", cells)
-    marked = [[f"\ufeff{first}", *rest], [f'\ufeff"{first}"', *rest]]
-    return [_CELL_JOINER.join(variant) for variant in (cells, *marked)]
-
-
-def _read_json(spark: SparkSession, form: TextForm, files: list[TextFile]) -> DataFrame:
-    uris, schema = [file.path.read_uri for file in files], _text_schema(form.names)
-    if form.spans_lines:
-        reader = spark.read.schema(schema).options(multiLine=True, mode="FAILFAST")
-        if not form.encoding.startswith("utf"):
-            reader = reader.options(encoding=_java_encoding(spark, form.encoding))
-        return reader.json(uris).select("*", file_column())
-    # The CSV reader yields the lines, since the JSON reader needs to be told their ends in UTF-16.
-    lines = _reader(spark, form, ["line"]).options(sep=_CELL_JOINER, quote="").csv(uris)
-    text = F.col("line")
-    rows = lines.where(text.isNotNull()).select(F.from_json(text, schema).alias("r"), file_column())
-    values = [F.trim(F.col("r")[name]).alias(name) for name in form.names]
-    return rows.select(*values, column_named(FILE))
-
-
-def _reader(spark: SparkSession, form: TextForm, names: Sequence[str]) -> DataFrameReader:
-    is_wide = form.encoding.startswith(("utf-16", "utf-32"))  # cannot be split at a byte
-    return spark.read.schema(_text_schema(names)).options(
-        encoding=_java_encoding(spark, form.encoding),
-        multiLine=is_wide or form.spans_lines,
-        ignoreLeadingWhiteSpace=True,
-        ignoreTrailingWhiteSpace=True,
-        maxCharsPerColumn=MOST_LINE_BYTES,
-        mode="PERMISSIVE",
-    )
-
-
-def _text_schema(names: Sequence[str]) -> StructType:
-    return StructType([StructField(name, StringType()) for name in names])
-
-
-def _java_encoding(spark: SparkSession, encoding: str) -> str:
-    name = _JAVA_ENCODINGS.get(encoding, encoding.upper().replace("ISO8859", "ISO-8859"))
-    jvm: Any = spark._jvm
-    if not name.startswith("UTF") and not jvm.java.nio.charset.Charset.isSupported(name):
-        raise DataError(f"Spark cannot read records in {encoding}. Convert them to UTF-8.")
-    return name
+def _of_json(lines: pa.Array, names: Sequence[str]) -> Decoded:
+    objects = [*map(json_object, cells.trimmed_text(lines).drop_null().to_pylist())]
+    return Decoded(len(objects), json_columns(objects, names))

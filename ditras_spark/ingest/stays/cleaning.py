@@ -1,75 +1,52 @@
 """Noise that shows only among a user's records: sparsely observed days and tower ping-pong."""
 
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
+import numpy as np
+import pandas as pd
 
 from ditras_spark.base.units import DAY_S, parse_seconds
+from ditras_spark.core.arrays import Marks
 from ditras_spark.ingest import reasons
 from ditras_spark.ingest.options import PrepareOptions
+from ditras_spark.ingest.visits import usable, with_reason
+
+_TIME_BITS = 35  # hold the seconds from 1900 to 2200, and a burst's number goes above them
 
 
-def with_cleaning_reasons(records: DataFrame, options: PrepareOptions) -> DataFrame:
-    """Gives a `reason` to the usable records that a cleaning filter removes."""
-    if not options.compares_records:
-        return records
-    # Rows with no user would all meet in one task.
-    records = records.withColumn(
-        "owner", F.coalesce(F.col("user_id").cast("string"), F.col("instant_s").cast("string"))
-    )
-    records = records.repartition("owner")
+def cleaned(records: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
+    """With these filters' reasons. A user with no record left fell to the last to take any."""
+    records = records.assign(rows=(records["reason"] == reasons.NONE).astype(np.int64))
     if options.min_records_per_day:
-        records = _with_sparse_days(records, options.min_records_per_day)
+        that_day = records.groupby(["user", records["wall_s"] // DAY_S])["rows"].transform("sum")
+        records = with_reason(records, that_day < options.min_records_per_day, reasons.SPARSE_DAY)
     if options.ping_pong:
-        records = _with_ping_pong(records, parse_seconds(options.ping_pong))
-    return records.drop("owner")
+        in_order = usable(records).sort_values(["user", "instant_s", "place"])
+        hops = in_order.index[_are_hops(in_order, parse_seconds(options.ping_pong))]
+        records = with_reason(records, records.index.isin(hops), reasons.PING_PONG)
+    fates = [*(reasons.CODES[name] for name in reasons.CLEANING), reasons.NONE]
+    steps_passed = records["reason"].map({code: step for step, code in enumerate(fates)})
+    furthest = steps_passed.groupby(records["user"]).idxmax()
+    return records.assign(stands_for_user=records.index.isin(furthest))
 
 
-def users_removed(records: DataFrame) -> dict[str, int]:
-    """How many users each cleaning filter left with no record, as the last one to take any."""
-    fates = [*reasons.CLEANING, ""]
-    reason = F.coalesce("reason", F.lit(""))
-    # In Spark 3.5, `F.array_position` takes no column as its value.
-    fate = F.call_function("array_position", F.lit(fates), reason).alias("fate")
-    last = records.select("user_id", fate).groupBy("user_id").agg(F.max("fate").alias("fate"))
-    counts = {row.fate: row["count"] for row in last.groupBy("fate").count().collect()}
-    return {name: counts[n] for n, name in enumerate(reasons.CLEANING, start=1) if n in counts}
-
-
-def _with_sparse_days(records: DataFrame, least_records: int) -> DataFrame:
-    day = Window.partitionBy("owner", F.floor(F.col("wall_s") / DAY_S))
-    is_sparse = F.count_if(F.col("reason").isNull()).over(day) < least_records
-    return records.withColumn("reason", F.coalesce("reason", F.when(is_sparse, reasons.SPARSE_DAY)))
-
-
-def _with_ping_pong(records: DataFrame, within_s: int) -> DataFrame:
+def _are_hops(records: pd.DataFrame, within_s: int) -> Marks:
     """A burst runs from leaving a place to being back within the time, and bursts may overlap.
 
     In a burst a record yields to any within that time at a place where its user is more often.
     """
-    user = ("owner", "reason")  # so that dropped records stand apart
-    in_order = Window.partitionBy(*user).orderBy("instant_s", "place")
-    by_number = Window.partitionBy(*user).orderBy("number")
-    at_place = Window.partitionBy(*user, "place")
-    number, place = F.col("number"), F.col("place")
-    next_number, next_s = (
-        F.lead(n).over(at_place.orderBy("number")) for n in ("number", "instant_s")
-    )
-    returns = (next_number > number + 1) & (next_s - F.col("instant_s") <= within_s)
-    reach = F.max("back_at").over(by_number.rowsBetween(Window.unboundedPreceding, -1))
-    nearby = (
-        Window.partitionBy(*user, "burst").orderBy("instant_s").rangeBetween(-within_s, within_s)
-    )
-    marked = (
-        records.withColumn("number", F.row_number().over(in_order))
-        .withColumns(
-            {
-                "back_at": F.when(returns, next_number),
-                "rank": F.struct(F.count(F.lit(1)).over(at_place).alias("n"), (-place).alias("p")),
-            }
-        )
-        .withColumn("starts_burst", F.coalesce(number > reach, F.lit(True)))
-        .withColumn("burst", F.count_if("starts_burst").over(by_number))
-    )
-    yields = F.col("rank") < F.max("rank").over(nearby)
-    reason = F.coalesce("reason", F.when(yields, reasons.PING_PONG))
-    return marked.withColumn("reason", reason).select(records.columns)
+    if records.empty:
+        return np.zeros(0, bool)
+    number = np.arange(len(records))
+    instant_s = records["instant_s"].to_numpy()
+    at_place = records.assign(number=number).groupby(["user", "place"])["number"]
+    next_there = at_place.shift(-1, fill_value=-1).to_numpy()
+    returns = (next_there > number + 1) & (instant_s[next_there] - instant_s <= within_s)
+    reach = np.maximum.accumulate(np.where(returns, next_there, -1))
+    burst = np.cumsum(number > np.append(-1, reach[:-1]))
+
+    place_order, places = pd.factorize(records["place"], sort=True)
+    rank = at_place.transform("size").to_numpy() * len(places) - place_order
+    moment = (burst << _TIME_BITS) + (instant_s - instant_s.min())
+    begin = np.searchsorted(moment, moment - within_s)
+    end = np.searchsorted(moment, moment + within_s, "right")
+    best_nearby = np.maximum.reduceat(np.append(rank, 0), np.column_stack([begin, end]).ravel())
+    return rank < best_nearby[::2]

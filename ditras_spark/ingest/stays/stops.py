@@ -1,47 +1,84 @@
-"""Stops, which last from `wall_s` to `end_wall_s`, as weighted sightings in slots."""
+"""The stops of each source, located and without overlaps. They last until `end_wall_s`."""
 
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
+from dataclasses import dataclass
+from functools import partial
 
-from ditras_spark.base.clock import Clock
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ditras_spark.base.geometry import Axes
+from ditras_spark.core.arrays import Integers
 from ditras_spark.ingest import reasons
-from ditras_spark.ingest.locate.tessellations import if_usable
+from ditras_spark.ingest.examples import Examples
+from ditras_spark.ingest.locate.tessellations import Tessellation
+from ditras_spark.ingest.options import PrepareOptions
+from ditras_spark.ingest.stays.filters import filtered
+from ditras_spark.ingest.stays.gps import StayRule, gps_stops
+from ditras_spark.ingest.stays.trips import trip_stops
+from ditras_spark.ingest.stays.vehicle import vehicle_stops
+from ditras_spark.ingest.tally import Outcome
+from ditras_spark.ingest.visits import Visits, with_reason
+
+_NEVER_S = -(2**62)
 
 
-def without_overlaps(stops: DataFrame) -> DataFrame:
+@dataclass(frozen=True, eq=False)
+class StopFinder:
+    """`days` is the period of the filters' rates."""
+
+    territory: Tessellation
+    axes: Axes | None
+    options: PrepareOptions
+    days: float
+
+    def __call__(self, visits: Visits) -> Outcome:
+        stops = without_overlaps(self._located(self._stops(visits.rows)))
+        if self.options.has_filters:
+            stops = filtered(stops, self.options, self.days)
+        found = Visits(visits.ids, stops)
+        return Outcome(found, partial(self._examples, found) if "first" in stops else None)
+
+    def _stops(self, rows: pd.DataFrame) -> pd.DataFrame:
+        if self.options.source == "trips":
+            return trip_stops(rows, self.options)
+        if self.options.source == "vehicle":
+            return vehicle_stops(rows, self.options)
+        if self.options.source == "gps" and self.axes:
+            return gps_stops(rows, StayRule.of(self.axes, self.options))
+        return rows.assign(rows=1, trips=1)
+
+    def _located(self, stops: pd.DataFrame) -> pd.DataFrame:
+        is_usable = stops["reason"].to_numpy() == reasons.NONE
+        if "first" in stops:
+            first, second = stops["first"].to_numpy(), stops["second"].to_numpy()
+            stops = stops.assign(place=self.territory.places_at(first, second, is_usable))
+        is_missed = is_usable & (stops["place"] < 0)
+        return stops.assign(reason=np.where(is_missed, -stops["place"], stops["reason"]))
+
+    def _examples(self, stops: Visits, chosen: Integers) -> Examples:
+        rows = stops.rows.iloc[chosen]
+        position = [pa.array(rows["first"]), pa.array(rows["second"])]
+        shown = {
+            "user": stops.ids.take(rows["user"].to_numpy()),
+            "local time": pa.array(rows["wall_s"], pa.timestamp("s")).cast(pa.string()),
+            **dict(zip(self.axes or (), position, strict=False)),
+        }
+        return Examples(shown, position)
+
+
+def without_overlaps(stops: pd.DataFrame) -> pd.DataFrame:
     """A stop begins no sooner than the earlier ones end, and is dropped if they cover it.
 
-    Ready-made stays may overlap, and any stops can when the clocks go back.
+    Ready-made stays and trips may overlap, and any stops can when the clocks go back.
     """
-    stops = stops.withColumn("end_wall_s", F.greatest("wall_s", "end_wall_s"))
-    in_order = Window.partitionBy("user_id").orderBy("instant_s", "end_wall_s", "place", "rows")
-    earlier = in_order.rowsBetween(Window.unboundedPreceding, -1)
-    stops = stops.withColumn("taken_s", F.max(if_usable("end_wall_s")).over(earlier))
-    taken_s = F.col("taken_s")
-    is_covered = (F.col("wall_s") < taken_s) & (F.col("end_wall_s") <= taken_s)
-    return stops.withColumns(
-        {
-            "wall_s": F.greatest("wall_s", if_usable("taken_s")),
-            "reason": F.coalesce("reason", F.when(is_covered, reasons.COVERED)),
-        }
-    ).drop("taken_s")
-
-
-def stop_sightings(stops: DataFrame, clock: Clock) -> DataFrame:
-    """At most three a stop, however long: its first slot, the full ones, and its last slot.
-
-    The `weight` is in seconds. A stop of no length is seen, with no weight, in its slot.
-    """
-    start_s, end_s, slot_s = F.col("wall_s"), F.col("end_wall_s"), clock.slot_seconds
-    first, last = F.floor(start_s / slot_s), F.floor(F.greatest(end_s - 1, start_s) / slot_s)
-    parts = F.array(
-        _sighting(first, first, F.least(end_s, (first + 1) * slot_s) - start_s),
-        F.when(last > first + 1, _sighting(first + 1, last - 1, (last - first - 1) * slot_s)),
-        F.when(last > first, _sighting(last, last, end_s - last * slot_s)),
+    stops = stops.assign(end_wall_s=np.maximum(stops["wall_s"], stops["end_wall_s"]))
+    stops = stops.sort_values(
+        ["user", "instant_s", "end_wall_s", "place", "rows"], ignore_index=True
     )
-    cut = stops.select("user_id", "place", F.explode(parts).alias("part"))
-    return cut.where(F.col("part").isNotNull()).select("user_id", "place", "part.*")
-
-
-def _sighting(slot: Column, last_slot: Column, weight: Column) -> Column:
-    return F.struct(slot.alias("slot"), last_slot.alias("last_slot"), weight.alias("weight"))
+    is_usable = stops["reason"] == reasons.NONE
+    taken_s = stops["end_wall_s"].where(is_usable, _NEVER_S).groupby(stops["user"]).cummax()
+    taken_s = taken_s.groupby(stops["user"]).shift(fill_value=_NEVER_S).where(is_usable, _NEVER_S)
+    is_covered = (stops["wall_s"] < taken_s) & (stops["end_wall_s"] <= taken_s)
+    stops = stops.assign(wall_s=np.maximum(stops["wall_s"], taken_s))
+    return with_reason(stops, is_covered, reasons.COVERED)

@@ -8,7 +8,8 @@ from ditras_spark.base.geometry import PLANE, axes_of
 from ditras_spark.base.logs import log
 from ditras_spark.base.schemas import WEIGHTS
 from ditras_spark.ingest.limits import MOST_LOCATIONS
-from ditras_spark.ingest.parse.ids import NULL_WORDS
+from ditras_spark.ingest.parse.cells import NULL_WORDS
+from ditras_spark.ingest.sniff.columns import as_argument
 from ditras_spark.ingest.sniff.encodings import REPLACEMENT_CHARACTER
 
 _EMPTY_OCEAN_DEGREES = 3  # no land lies so near to (0, 0)
@@ -124,9 +125,10 @@ def _check_degrees(table: pd.DataFrame, source: str) -> None:
 def check_metres(x: pd.Series, y: pd.Series, source: str) -> None:
     """GIS programs export degrees under the names X and Y."""
     if len(x) and (x.abs() <= 180).all() and (y.abs() <= 90).all() and (x % 1 + y % 1).any():
+        east, north = (as_argument(str(axis.name)) for axis in (x, y))
         raise DataError(
             f"{source}: {x.name!r} and {y.name!r} could be degrees or metres. For degrees add "
-            f"--lon-col {x.name} --lat-col {y.name}; for metres, --x-col {x.name} --y-col {y.name}."
+            f"--lon-col {east} --lat-col {north}; for metres, --x-col {east} --y-col {north}."
         )
 
 

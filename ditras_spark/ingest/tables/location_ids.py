@@ -9,15 +9,14 @@ import pyarrow as pa
 from ditras_spark.base.errors import DataError
 from ditras_spark.ingest.file_options import LocationOptions
 from ditras_spark.ingest.parse.ids import (
-    EXACT_DOUBLES,
-    EXACT_FLOATS,
-    ID_JOINER,
-    INTEGER_PATTERN,
+    are_integers,
     check_digits,
-    plain_id,
+    joined_ids,
+    plain_ids,
 )
 from ditras_spark.ingest.sniff import columns
 from ditras_spark.ingest.sniff.columns import Header, plain_name
+from ditras_spark.ingest.tables.location_numbers import plain_columns
 
 _NAMED_LIKE_AN_ID = re.compile(r"id\b|\bid|(code|key|index)\b|^(h3|quadkey|geohash|fips)")
 _ADDED_BY_GIS = ("fid", "gid", "objectid", "ogcfid")
@@ -45,10 +44,25 @@ def distinct_columns(table: pd.DataFrame, names: Collection[str]) -> list[str]:
     return [name for name in names if rows[name].is_unique and rows[name].ne("").all()]
 
 
+def id_candidates(table: pd.DataFrame, chosen: list[str]) -> dict[str, pd.Series]:
+    """The one `chosen` column, and the others that are named like an id and tell the rows apart."""
+    if len(chosen) != 1 or chosen[0] not in table:
+        return {}
+    named = [n for n in table if columns.LOCATION_ID.fits(n) or _is_named_like_an_id(n)]
+    named = [name for name in named if plain_name(name) not in _ADDED_BY_GIS and name not in chosen]
+    if not (others := distinct_columns(table, named)):
+        return {}
+    texts = (ids.cast(pa.string()).to_pandas() for ids in _spelled(table[[*chosen, *others]]))
+    return dict(zip([*chosen, *others], texts, strict=True))
+
+
+def _is_named_like_an_id(name: str) -> bool:
+    return bool(_NAMED_LIKE_AN_ID.search(re.sub(r"[\d_]{2,}|_", " ", name.lower())))
+
+
 def _evident_id(table: pd.DataFrame, records: Header | None) -> str | None:
     """The one column that is named like an id, as `grid_id` is, and tells the rows apart."""
-    named = [n for n in table if _NAMED_LIKE_AN_ID.search(re.sub(r"[\d_]{2,}|_", " ", n.lower()))]
-    found = distinct_columns(table, named)
+    found = distinct_columns(table, [*filter(_is_named_like_an_id, table)])
     in_records = [name for name in found if records and records.matching(name)]
     best = in_records or [name for name in found if plain_name(name) not in _ADDED_BY_GIS] or found
     return best[0] if len(best) == 1 else None
@@ -58,32 +72,20 @@ def location_ids(parts: pd.DataFrame, source: str, untyped: bool) -> pd.Series:
     """From the columns `parts`. `untyped` says that their text may stand for integers."""
     if parts.columns.empty:
         return pd.Series(range(len(parts)), dtype="int64")
-    column, is_single = parts.iloc[:, 0], len(parts.columns) == 1
-    if is_single and pd.api.types.is_signed_integer_dtype(column) and not column.hasnans:
-        return column.astype("int64")
-    blank = (parts.isna() | (parts.map(_id_text) == "")).any(axis=1)
-    if blank.any():
+    spelled = _spelled(parts)
+    ids = joined_ids(spelled)
+    if ids.null_count:
         raise DataError(
-            f"{source}: location number {blank.idxmax() + 1} has no "
+            f"{source}: location number {ids.to_pylist().index(None) + 1} has no "
             f"{','.join(parts.columns)}. Give it an id, or remove the row."
         )
-    first, *others = (_plain_ids(parts[name], source) for name in parts)
-    if others:
-        return first.str.cat(others, sep=ID_JOINER)
-    if not untyped and pd.api.types.infer_dtype(column.astype(object)) == "string":
-        return first
-    are_integers = first.astype(pd.ArrowDtype(pa.string())).str.fullmatch(INTEGER_PATTERN).all()
-    return first.astype("int64") if are_integers else first
+    for part in spelled:
+        check_digits(part.to_pylist() if part.type == pa.string() else (), source)
+    is_text = not untyped and pd.api.types.infer_dtype(parts.iloc[:, 0].astype(object)) == "string"
+    if ids.type == pa.string() and not is_text and are_integers(ids).all():
+        ids = ids.cast(pa.int64())
+    return ids.to_pandas()
 
 
-def _plain_ids(column: pd.Series, source: str) -> pd.Series:
-    exact_below = EXACT_FLOATS if column.dtype == "float32" else EXACT_DOUBLES
-    ids = pd.Series([plain_id(_id_text(v, exact_below)) for v in column.tolist()], dtype=object)
-    check_digits(ids, source)
-    return ids
-
-
-def _id_text(value: object, exact_below: int = EXACT_DOUBLES) -> str:
-    if isinstance(value, float) and abs(value) >= exact_below:
-        return f"{value:E}"
-    return value.hex().upper() if isinstance(value, bytes) else str(value)
+def _spelled(parts: pd.DataFrame) -> list[pa.Array]:
+    return [*map(plain_ids, plain_columns(parts, list(parts.columns)).columns)]

@@ -1,5 +1,6 @@
 """From a table with any column names to a checked table of locations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -14,7 +15,7 @@ from ditras_spark.base.provenance import (
     with_provenance,
 )
 from ditras_spark.ingest.file_options import LocationOptions
-from ditras_spark.ingest.parse.numbers import decimal_mark, with_decimal_points
+from ditras_spark.ingest.parse.positions import PlaceColumns
 from ditras_spark.ingest.sniff import columns
 from ditras_spark.ingest.sniff.columns import Header
 from ditras_spark.ingest.tables.location_checks import (
@@ -25,7 +26,13 @@ from ditras_spark.ingest.tables.location_checks import (
     lack_position,
     with_blank_second_weights_filled,
 )
-from ditras_spark.ingest.tables.location_ids import distinct_columns, id_columns, location_ids
+from ditras_spark.ingest.tables.location_ids import (
+    distinct_columns,
+    id_candidates,
+    id_columns,
+    location_ids,
+)
+from ditras_spark.ingest.tables.location_numbers import coordinate_columns, numbers_of
 from ditras_spark.ingest.tables.service_dates import with_service_periods
 from ditras_spark.ingest.tables.shapes import (
     Shapes,
@@ -68,6 +75,8 @@ class Locations:
         polygons: in the order of `table`, if the locations have an extent.
         id_columns: where the ids come from; none if the rows were numbered.
         possible_ids: for numbered rows, unused columns that differ in every row.
+        id_candidates: as text, the id's column and any other that could be it.
+        column_roles: the column that gave each coordinate and weight.
     """
 
     table: pd.DataFrame
@@ -77,6 +86,8 @@ class Locations:
     polygons: Shapes | None = None
     id_columns: tuple[str, ...] = ()
     possible_ids: tuple[str, ...] = ()
+    id_candidates: Mapping[str, pd.Series] = field(default_factory=dict)
+    column_roles: Mapping[str, str] = field(default_factory=dict)
 
 
 def checked_locations(
@@ -88,7 +99,13 @@ def checked_locations(
     given = given.loc[:, ~given.columns.duplicated()]
     header = Header(list(raw.table.columns.astype(str)), raw.source)
     shapes = in_stated_crs(raw.shapes or _shapes_in_column(given, header), options.crs)
-    typed = _coordinates(given, header, shapes, options) | _weights(given, header, options)
+    place = None
+    if shapes:
+        typed = _centroids(shapes)
+    else:
+        place = coordinate_columns(given, header, options)
+        typed = _coordinates(given, place)
+    typed |= _weights(given, header, options)
     unused = given.drop(columns=[column.name for column in typed.values()], errors="ignore")
     id_names = id_columns(unused, header, options, records)
     ids = location_ids(given[id_names], raw.source, raw.untyped)
@@ -96,7 +113,12 @@ def checked_locations(
     if not id_names and not options.id_col:
         cure = f" If {spare[0]!r} is their id, add --id-col {spare[0]}." if spare else ""
         log.warning("%s has no id column, so its rows are numbered from 0.%s", raw.source, cure)
-    table = pd.DataFrame({"location_id": ids} | _numbers(typed, raw.source))
+    table = pd.DataFrame({"location_id": ids} | numbers_of(typed, given, place, raw.source))
+    signs = zip(
+        ("north or south", "east or west"), place.hemispheres if place else (), strict=False
+    )
+    column_roles = {role: str(column.name) for role, column in typed.items()}
+    column_roles |= {role: name for role, name in signs if name}
     unplaced = lack_position(table, typed, raw.source)
     table = with_blank_second_weights_filled(table, typed, raw.source)
     check_numbers(table[~unplaced], typed, raw.source)
@@ -115,6 +137,8 @@ def checked_locations(
         polygons if polygons and are_polygons(polygons) else None,
         (*id_names,),
         (*spare,),
+        id_candidates(unused, id_names) if records else {},
+        column_roles,
     )
 
 
@@ -130,17 +154,14 @@ def _shapes_in_column(given: pd.DataFrame, header: Header) -> Shapes | None:
     return shapes if shapes and any(one is not None for one in shapes.geometries) else None
 
 
-def _coordinates(
-    given: pd.DataFrame, header: Header, shapes: Shapes | None, options: LocationOptions
-) -> dict[str, pd.Series]:
-    if shapes is not None:
-        axes, *centres = centroids(shapes)
-        return {axis: pd.Series(c, name="geometry") for axis, c in zip(axes, centres, strict=True)}
-    # These flags also name the records' columns, which need not be the same here.
-    found = header.coordinates([header.matching(name) for name in options.coordinate_columns])
-    if found is None:
-        raise header.missing_coordinates()
-    return {axis: given[name] for axis, name in zip(found[0], found[1:], strict=True)}
+def _coordinates(given: pd.DataFrame, place: PlaceColumns) -> dict[str, pd.Series]:
+    names = (place.names[0], place.names[-1])
+    return {axis: given[name] for axis, name in zip(place.axes or (), names, strict=True)}
+
+
+def _centroids(shapes: Shapes) -> dict[str, pd.Series]:
+    axes, *centres = centroids(shapes)
+    return {axis: pd.Series(c, name="geometry") for axis, c in zip(axes, centres, strict=True)}
 
 
 def _weights(given: pd.DataFrame, header: Header, options: LocationOptions) -> dict[str, pd.Series]:
@@ -167,22 +188,3 @@ def _from_plane(
         return table
     lat, lon = to_degrees(table["x"].to_numpy(), table["y"].to_numpy(), options.crs)
     return table.rename(columns=dict(zip(PLANE, SPHERE, strict=True))).assign(lat=lat, lon=lon)
-
-
-def _numbers(typed: dict[str, pd.Series], source: str) -> dict[str, pd.Series]:
-    """NaN for what is no number."""
-    is_number = pd.api.types.is_numeric_dtype
-    texts = {name: column.astype(str) for name, column in typed.items() if not is_number(column)}
-    for name in texts.keys() & {"lat", "lon"}:  # degrees never reach a thousand
-        texts[name] = texts[name].str.replace(",", ".", regex=False)
-    has_commas = any(not texts[name].equals(typed[name].astype(str)) for name in texts)
-    has_points = any(texts[n].str.contains(".", regex=False).any() for n in {"lat"} & texts.keys())
-    mark = "," if has_commas else "." if has_points else decimal_mark(list(texts.values()))
-    numbers = {}
-    for name, column in typed.items():
-        own_mark = "." if name in ("lat", "lon") else mark
-        plain = with_decimal_points(texts[name], own_mark, source) if name in texts else column
-        is_readable = pd.to_numeric(plain, errors="coerce").notna()
-        exact = plain[is_readable].astype("float64")  # which `to_numeric` is not
-        numbers[name] = exact.reindex(column.index) / columns.units_per_degree(str(column.name))
-    return numbers

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from ditras_spark.base.calls import session_and_argument
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.keywords import LocationKeywords
 from ditras_spark.base.launch import is_connect
 from ditras_spark.base.provenance import carried, combined, from_parquet_metadata
+from ditras_spark.base.tables import as_arrow, is_spark_frame, with_index_as_columns
 from ditras_spark.ingest.file_options import LocationFileOptions, LocationOptions
 from ditras_spark.ingest.limits import MOST_LOCATIONS
 from ditras_spark.ingest.sniff.encodings import text_of
@@ -48,12 +52,14 @@ class _AllOptions(LocationOptions, LocationFileOptions):
 
 
 def read_locations(
-    spark: SparkSession | None, path: str | os.PathLike[str], **options: Unpack[LocationKeywords]
+    spark: SparkSession | str | os.PathLike[str] | None = None,
+    path: str | os.PathLike[str] | None = None,
+    **options: Unpack[LocationKeywords],
 ) -> pd.DataFrame:
     """The locations in a file, folder or catalog table; polygons give their centroids.
 
     Args:
-        spark: needed only for a path that is not local, or for `table:NAME`.
+        spark: a session, before `path`. Only `table:NAME` and paths that are not local need one.
         options: `id_col`, `lat_col`, `lon_col`, `x_col`, `y_col`, `relevance_col`, `crs`,
             `service_cols`, `date_order`, `locations_columns`, `layer`, `sheet` and `encoding`,
             as the flags of `ditras prepare`.
@@ -61,21 +67,29 @@ def read_locations(
     Returns:
         `location_id`, `lat` and `lon` or `x` and `y`, and `relevance`, `home_weight` and
         `second_weight` where the file has them; sorted by id.
+
+    Example:
+        >>> towers.to_csv("towers.csv", index=False)
+        >>> list(ditras.read_locations("towers.csv"))
+        ['location_id', 'lat', 'lon']
     """
+    session, location = session_and_argument(spark, path, "path")
     checked = _AllOptions.checked(options)
-    return checked_locations(read_raw_locations(spark, os.fspath(path), checked), checked).table
+    raw = read_raw_locations(session, os.fspath(location), checked)
+    return checked_locations(raw, checked).table
 
 
-def clean_locations(table: pd.DataFrame | DataFrame, source: str, **options: Any) -> pd.DataFrame:
+def clean_locations(table: Any, source: str, **options: Any) -> pd.DataFrame:
     """`read_locations` for a table in memory. Messages call it `source`."""
     return checked_locations(raw_locations(table, source), LocationOptions.checked(options)).table
 
 
-def raw_locations(table: pd.DataFrame | DataFrame, source: str) -> RawLocations:
+def raw_locations(table: Any, source: str) -> RawLocations:
+    """From a table of pandas, Arrow, Polars or Spark."""
     if isinstance(table, pd.DataFrame):
-        has_named_index = table.index.name is not None and table.index.name not in table
-        rows = table.reset_index() if has_named_index else table
-        return RawLocations(rows, source, provenance=carried(table))
+        return RawLocations(with_index_as_columns(table), source, provenance=carried(table))
+    if not is_spark_frame(table):
+        return _of_arrow(as_arrow(table, "locations"), source)
     from ditras_spark.base.frames import to_pandas
 
     raw = RawLocations(to_pandas(table.limit(MOST_LOCATIONS + 1)), source)
@@ -124,11 +138,7 @@ def _read_file(path: StoragePath, origin: Source, options: LocationFileOptions) 
     kind = format_of(path, content)
     if kind in ("parquet", "orc"):
         arrow = columnar_table(content, kind, source)
-        crs = declared_crs(arrow.schema.metadata)
-        provenance = from_parquet_metadata(arrow.schema.metadata)
-        arrow, points = geoparquet_features(arrow, crs, source) if crs else (arrow, None)
-        rows = flat_pandas(origin.as_current(arrow, path))
-        return RawLocations(rows, source, points, provenance=provenance)
+        return _of_arrow(arrow, source, lambda stored: origin.as_current(stored, path))
     if kind == "gpx":
         raise DataError(f"{path} is GPX, which holds records. Give locations as a table or a map.")
     if kind in ("text", "spreadsheet"):
@@ -143,6 +153,15 @@ def _read_file(path: StoragePath, origin: Source, options: LocationFileOptions) 
         content = text.encode()
     table, shapes = read_features(path, content, kind, options.layer)
     return RawLocations(table, source, shapes)
+
+
+def _of_arrow(
+    table: pa.Table, source: str, as_current: Callable[[pa.Table], pa.Table] = lambda rows: rows
+) -> RawLocations:
+    crs = declared_crs(table.schema.metadata)
+    provenance = from_parquet_metadata(table.schema.metadata)
+    table, shapes = geoparquet_features(table, crs, source) if crs else (table, None)
+    return RawLocations(flat_pandas(as_current(table)), source, shapes, provenance=provenance)
 
 
 def _joined(parts: list[RawLocations], source: str) -> RawLocations:

@@ -10,7 +10,7 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.schemas import WEIGHTS
 from ditras_spark.ingest.file_options import LocationOptions
-from ditras_spark.ingest.parse.ids import NULL_WORDS
+from ditras_spark.ingest.parse.cells import NULL_WORDS
 from ditras_spark.ingest.sniff import columns
 from ditras_spark.ingest.sniff.columns import Header
 from ditras_spark.ingest.sniff.time_forms import read_dates

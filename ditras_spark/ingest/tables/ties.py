@@ -14,7 +14,8 @@ import pyarrow as pa
 from ditras_spark.base.errors import DataError
 from ditras_spark.core.ties import Ties
 from ditras_spark.ingest.limits import MOST_LINE_BYTES, MOST_LOCATIONS, MOST_TIES
-from ditras_spark.ingest.parse.ids import NULL_WORDS, check_digits, plain_id
+from ditras_spark.ingest.parse.cells import NULL_WORDS
+from ditras_spark.ingest.parse.ids import check_digits, plain_id
 from ditras_spark.ingest.sniff.encodings import text_of
 from ditras_spark.ingest.sniff.formats import format_of, read_whole
 from ditras_spark.ingest.sniff.json_rows import is_json

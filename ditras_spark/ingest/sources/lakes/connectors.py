@@ -9,7 +9,7 @@ from ditras_spark.base.logs import log
 from ditras_spark.ingest.sources.catalog import within_days
 from ditras_spark.ingest.sources.lakes.tables import LakeTable
 from ditras_spark.ingest.sources.partitions import Days
-from ditras_spark.ingest.sources.record_table import column_named
+from ditras_spark.ingest.sources.spark_frames import column_named
 
 _WHOLE_TABLE = ("data", "*", "**", "*.parquet")
 
