@@ -33,7 +33,8 @@ RATIOS = [
         ">= 200",
     ),
     ("learn, whole process", "fastmob learn 200k", "learn 200k", "process_s", ">= 1"),
-    ("prepare + learn, to fastmob", "spark learn 200k", "fastmob learn 200k", "warm_s", "<= 2.5"),
+    ("prepare + learn, to fastmob", "records 200k", "fastmob learn 200k", "warm_s", "<= 1.25"),
+    ("ten times the records", "records 2M", "records 200k", "process_s", "<= 11"),
     ("2,000,000 users to 200,000", "pipeline 2M", "pipeline 200k", "warm_s", "<= 12"),
     ("10,000,000 agents to 1,000,000", "week 10M", "week 1M", "process_s", "<= 11"),
     ("the same, warm", "week 10M", "week 1M", "warm_s", "<= 11"),
@@ -73,6 +74,15 @@ def cases(work: Path, python39: str) -> dict[str, Any]:
         records_of(work, users)
         return whole("learn", "--dataset", work / f"agents-{users}")
 
+    def from_records(users: int, runs: int) -> dict[str, Any]:
+        """Both whole processes. They stand as `warm_s` too, against fastmob's bare read and fit."""
+        inputs = ["--events", records_of(work, users), "--locations", work / "trentino.parquet"]
+        prepared = whole("prepare", *inputs, "--max-gap", "none", runs=runs)
+        shutil.rmtree(work / "dataset", ignore_errors=True)
+        learned = whole("learn", "--dataset", (work / "out").rename(work / "dataset"), runs=runs)
+        seconds = prepared["process_s"] + learned["process_s"]
+        return {"process_s": seconds, "warm_s": seconds, "prepare": prepared, "learn": learned}
+
     def peer(name: str, job: str, users: int, *arguments: str | int | Path) -> dict[str, Any]:
         python = peer_python(work, name, python39 if name == "skmob" else sys.executable)
         return measured(python, HERE / "peers.py", name, job, records_of(work, users), *arguments)
@@ -95,8 +105,9 @@ def cases(work: Path, python39: str) -> dict[str, Any]:
         "skmob 100": lambda: peer_generates("skmob", 100),
         "skmob learn 200": lambda: peer("skmob", "learn", 200),
         "fastmob learn 200k": lambda: peer("fastmob", "learn", 200_000),
+        "records 200k": lambda: from_records(200_000, _SHORT_RUNS),
+        "records 2M": lambda: from_records(2_000_000, 1),
         "learn 200k": lambda: learns(200_000),
-        "spark learn 200k": lambda: ours("learn", 200_000, users=200_000),
         "floors": lambda: ours("floors", users=200_000),
         "week 1M": lambda: ours("generate_warm", 1_000_000, "7d"),
         "week 10M": lambda: ours("generate_warm", 10_000_000, "7d"),

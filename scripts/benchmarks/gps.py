@@ -1,6 +1,6 @@
 """Times `ditras prepare --source gps` on synthetic fixes at two sizes, a tenth of them one user's.
 
-    python scripts/benchmarks/gps.py [--fixes 2500000 25000000] [--driver-memory 4g]
+    python scripts/benchmarks/gps.py [--fixes 2500000 25000000] [--engine spark]
 
 Each size runs as a whole process on two cores. The script fails if the larger takes more than 1.2
 times as long per fix.
@@ -49,13 +49,13 @@ def write_fixes(folder: Path, fixes: int) -> None:
         pq.write_table(table, folder / f"{part}.parquet")
 
 
-def timed_prepare(fixes: int, driver_memory: str) -> float:
+def timed_prepare(fixes: int, engine: str) -> float:
     with tempfile.TemporaryDirectory() as scratch:
         events, out = Path(scratch, "fixes"), Path(scratch, "dataset")
         write_fixes(events, fixes)
         command = [sys.executable, "-m", "ditras_spark", "prepare", "--source", "gps", "--quiet"]
         command += ["--events", str(events), "--tiles", "h3:8", "--out", str(out)]
-        command += ["--master", "local[2]", "--driver-memory", driver_memory]
+        command += ["--engine", engine]
         started = time.perf_counter()
         subprocess.run(command, check=True)
         seconds = time.perf_counter() - started
@@ -67,9 +67,9 @@ def timed_prepare(fixes: int, driver_memory: str) -> float:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--fixes", type=int, nargs=2, default=[2_500_000, 25_000_000])
-    parser.add_argument("--driver-memory", default="4g")
+    parser.add_argument("--engine", choices=["local", "spark"], default="local")
     arguments = parser.parse_args()
-    small_s, large_s = (timed_prepare(size, arguments.driver_memory) for size in arguments.fixes)
+    small_s, large_s = (timed_prepare(size, arguments.engine) for size in arguments.fixes)
     growth = arguments.fixes[1] / arguments.fixes[0]
     print(f"{growth:g} times the fixes took {large_s / small_s:.1f} times as long.")
     return int(large_s / small_s > 1.2 * growth)

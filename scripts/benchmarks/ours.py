@@ -86,18 +86,13 @@ def _prepare_and_learn(work: Path, users: str) -> Figures:
     return {"prepare": prepared, "learn": learned}
 
 
-def pipeline(work: Path, users: str, *, with_evaluate: bool = True) -> Figures:
+def pipeline(work: Path, users: str) -> Figures:
     start_spark({"spark.driver.memory": "5g"})
     for size in ("20000", users):  # the first round warms Spark
         stages = _prepare_and_learn(work, size)
-        if with_evaluate:
-            pair = ["--real", work / "dataset", "--synthetic", work / f"agents-{size}"]
-            stages["evaluate"] = command(work / "report", "evaluate", *pair)
+        pair = ["--real", work / "dataset", "--synthetic", work / f"agents-{size}"]
+        stages["evaluate"] = command(work / "report", "evaluate", *pair)
     return {"warm_s": sum(stage["warm_s"] for stage in stages.values()), **stages}
-
-
-def learn(work: Path, users: str) -> Figures:
-    return pipeline(work, users, with_evaluate=False)
 
 
 def floors(work: Path) -> Figures:
