@@ -9,6 +9,7 @@ from operator import attrgetter
 
 import pytest
 
+import ditras_spark
 from ditras_spark.cli.invocation import parse_invocation
 from ditras_spark.cli.main import main
 from tests.small_town import ROOT, write_town
@@ -44,7 +45,7 @@ def demo_folder(tmp_path_factory, spark):
 
 
 @pytest.mark.parametrize(
-    "name", ["docs/python.md", "docs/generators.md", "docs/differential-privacy.md"]
+    "name", ["README.md", "docs/python.md", "docs/generators.md", "docs/differential-privacy.md"]
 )
 def test_python_examples_run(demo_folder, monkeypatch, name):
     monkeypatch.chdir(demo_folder)
@@ -66,6 +67,14 @@ def test_command_lines_parse_and_links_lead_somewhere(page, monkeypatch):
         target = page.parent / link if link else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), f"{link}#{anchor}"
+
+
+def test_the_readme_leads_to_every_page_and_the_api_page_names_every_export():
+    linked = {*re.findall(r"docs/([\w-]+\.md)", PAGES[0].read_text())}
+    linked |= {*re.findall(r"\(([\w-]+\.md)", (ROOT / "docs/applications.md").read_text())}
+    assert {page.name for page in PAGES[1:]} <= linked
+    named = re.findall(r"`(\w+)`", (ROOT / "docs/python.md").read_text())
+    assert set(ditras_spark.__all__) - {"__version__"} <= set(named)
 
 
 def test_the_flag_reference_is_up_to_date():
