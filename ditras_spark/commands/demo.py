@@ -1,5 +1,8 @@
 """`ditras demo`: the whole pipeline on a town that does not exist."""
 
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 from pydantic import Field
 
 from ditras_spark.base.logs import stage
@@ -30,14 +33,22 @@ def run(engine: Engine, settings: DemoSettings) -> list[str]:
         events, locations = folder / "synthetic_calls.csv", folder / "synthetic_towers.csv"
         with stage("Making the synthetic town"):
             calls, towers = synthetic_town()
-            events.write_bytes(calls.to_csv(index=False).encode())
-            locations.write_bytes(towers.to_csv(index=False).encode())
+            events.write_bytes(_as_csv(calls))
+            locations.write_bytes(_as_csv(towers))
         inputs = {"events": str(events), "locations": str(locations)}
         lines = run_stages(engine, inputs | {"learn": {"routines": True}}, output.folder)
         lines += ["", *_beside_the_papers_model(engine, output.folder)]
     made = f"Made {len(calls):,} synthetic call records of an invented town, in place of real ones."
     where = ["It ran in this process, with no Java. Add --engine spark to run it on Spark."]
     return [made, *where * (engine.spark is None), f"Input: {folder}", "", *lines]
+
+
+def _as_csv(table: pd.DataFrame) -> bytes:
+    """By Arrow, since pandas takes seconds over the calls."""
+    rows = pa.BufferOutputStream()
+    options = csv.WriteOptions(include_header=False, quoting_style="none")
+    csv.write_csv(pa.Table.from_pandas(table, preserve_index=False), rows, options)
+    return ",".join(table.columns).encode() + b"\n" + rows.getvalue().to_pybytes()
 
 
 def _beside_the_papers_model(engine: Engine, run: StoragePath) -> list[str]:
