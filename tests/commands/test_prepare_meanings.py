@@ -48,6 +48,13 @@ def test_a_duration_that_lasts_until_the_next_record_is_a_stays(prepare, name, l
     assert traces() == {"u": "A" * 8 + "C" * 10 + "A" * 6}
 
 
+def test_a_comma_in_a_duration_is_not_guessed_at(prepare):
+    calls = lines("user;time;minutes;tower", "u;2024-03-04 00:00;1,440;A")
+    assert "thousands" in prepare("--duration-col", "minutes", calls=calls, code=3).err
+    prepare("--duration-col", "minutes", calls=lines(calls, "u;2024-03-04 01:00;60,5;B"))
+    assert traces() == {"u": "ABB"}
+
+
 @pytest.mark.parametrize(("user", "is_named"), [("caller", False), ("user", True)])
 def test_a_calls_length_does_not_make_it_a_stay(prepare, user, is_named):
     rows = ["u,2024-03-04 00:05,3000,B", *(f"u,2024-03-04 0{n // 2}:{n}7,30,A" for n in range(5))]

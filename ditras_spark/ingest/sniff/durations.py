@@ -2,9 +2,12 @@
 
 import re
 
+import pandas as pd
+
 from ditras_spark.base.errors import DataError
 from ditras_spark.ingest.options import PrepareOptions
 from ditras_spark.ingest.parse.local_times import Duration
+from ditras_spark.ingest.parse.numbers import decimal_mark, with_decimal_points
 from ditras_spark.ingest.parse.time_formats import UNITS_S
 from ditras_spark.ingest.sniff import columns
 from ditras_spark.ingest.sniff.columns import words_of
@@ -37,4 +40,7 @@ def stated_duration(records: RecordTable, options: PrepareOptions) -> Duration |
             f"{records.source}: {name!r} does not say what {numbers[0]} counts. Add "
             f"--duration-unit with one of {', '.join(UNITS)}."
         )
+    typed = pd.Series(numbers, name=name, dtype=object)
+    if decimal_mark([typed]) != ",":
+        with_decimal_points(typed, None, records.source)  # which refuses 1,480 as ambiguous
     return Duration(name, UNITS[unit or "seconds"])
