@@ -122,15 +122,9 @@ def _spark_floors(spark: SparkSession, work: Path, users: int) -> Figures:
     def drained(frame: DataFrame) -> float:
         return timed(frame.write.format("noop").mode("overwrite").save)
 
-    records = spark.read.parquet(str(work / f"records-{users}"))
     stays = ditras.read_dataset(spark, work / f"agents-{users}").stays
     return {
-        "scan_s": drained(records),
-        "shuffle_and_sort_s": drained(
-            records.repartition("uid").sortWithinPartitions("uid", "datetime")
-        ),
-        "scan_stays_s": drained(stays.select("user_id", "location_id", "start_time", "end_time")),
-        "copy_stays_s": timed(lambda: stays.write.parquet(str(work / "copy"), mode="overwrite")),
+        "scan_stays_s": drained(stays.select("user_id", "location_id", "start_time", "end_time"))
     }
 
 
