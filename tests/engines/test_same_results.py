@@ -23,7 +23,7 @@ def real(spark, tmp_path_factory):
 
 
 def test_every_command_of_both_engines(ditras, real, tmp_path, monkeypatch):
-    monkeypatch.setattr(local, "_ROWS_PER_PASS", 300)
+    monkeypatch.setattr("ditras_spark.engines.scratch.MOST_BYTES_IN_MEMORY", 3000)
     monkeypatch.setattr(local, "ROWS_PER_BATCH", 256)
     monkeypatch.setattr(row_groups, "ROWS_PER_BATCH", 37)
     here, there = (tmp_path / name for name in ENGINES)
