@@ -118,10 +118,10 @@ def prepare_records(plan: Plan, keep: Keep) -> Prepared:
 
 def _parsed(plan: Plan, keep: Keep) -> Step:
     """The first rows gave the times' form. If others do not fit it, the whole columns decide."""
-    records, roles = plan.records, plan.roles
+    roles = plan.roles
     step = _parse(plan, roles, keep)
     if step.counts.rows[reasons.NO_TIME]:
-        times = surveyed(roles.times, records, plan.options)
+        times = surveyed(roles.times, plan.records, plan.options)
         if times != roles.times:
             return _parse(plan, replace(roles, times=times), keep)
     return step

@@ -22,7 +22,8 @@ def preview_lines(plan: Plan) -> list[str]:
         prepared = prepare_records(plan, keep=lambda table: table)
     except DataError as error:
         raise DataError("\n".join([str(error), "", *lines]).rstrip()) from error
-    rows, times = prepared.details["rows"], prepared.details["times"]
+    rows = prepared.details["rows"]
+    times = prepared.details["times"]
     stays = prepared.stays.first(_SHOWN_STAYS, ["user_id", "start_time"]).to_pandas()
     return [
         *lines,

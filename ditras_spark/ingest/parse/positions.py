@@ -83,7 +83,8 @@ def _points(values: pa.Array) -> Floats:
 
 
 def _degrees(batch: pa.RecordBatch, place: PlaceColumns, axis: int) -> Floats:
-    name, letters = place.names[axis], place.hemispheres[axis]
+    name = place.names[axis]
+    letters = place.hemispheres[axis]
     degrees = cells.floats(batch[name]) / units_per_degree(name)
     if batch[name].type == pa.string() and np.isnan(degrees).any():
         degrees = cells.first_known(degrees, _spelled_degrees(batch[name], axis))

@@ -113,7 +113,8 @@ def _from_letters(text: str) -> str:
 
     def field(found: re.Match[str]) -> str:
         word = found[0]
-        letter, after_hour = word[0].lower(), bool({"H", "I"} & set(seen))
+        letter = word[0].lower()
+        after_hour = bool({"H", "I"} & set(seen))
         if letter in "'t":
             return word.strip("'")
         codes = {

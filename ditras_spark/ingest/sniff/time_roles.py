@@ -91,9 +91,11 @@ def _start(records: RecordTable, options: PrepareOptions) -> TimeColumns:
 
 
 def _end(records: RecordTable, start: TimeColumns, options: PrepareOptions) -> TimeColumns | None:
-    header, roles = records.header, (columns.END, columns.END_DATE)
+    header = records.header
+    roles = (columns.END, columns.END_DATE)
     if options.source == "trips" and options.end_col != columns.NO_COLUMN:
-        header, roles = destination_header(header), (_ARRIVAL, columns.DATE)
+        header = destination_header(header)
+        roles = (_ARRIVAL, columns.DATE)
         if not (options.end_col or any(map(header.find, roles))):
             return None
     elif not _holds_stays(records, options):
