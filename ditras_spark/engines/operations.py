@@ -1,11 +1,14 @@
 """Steps on tables that follow from the engines' interface, written once for both."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import groupby, pairwise
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ditras_spark.core.arrays import starts_run
 from ditras_spark.core.users import Batches, whole_users
 from ditras_spark.engines.interface import Table, sort_keys
 from ditras_spark.storage.manifest import SMALL_TABLE
@@ -56,6 +59,17 @@ def map_groups(
                 yield pa.RecordBatch.from_pydict(columns, schema)
 
     return grouped.map(rows, schema)
+
+
+def runs(batches: Batches, name: str) -> Iterable[tuple[Any, Batches]]:
+    """Each run of one value in that column, with its rows, which must be read before the next."""
+
+    def cut() -> Batches:
+        for batch in filter(len, batches):
+            firsts = np.flatnonzero(starts_run(batch[name].dictionary_encode().indices.to_numpy()))
+            yield from (batch[begin:end] for begin, end in pairwise([*firsts, len(batch)]))
+
+    return groupby(cut(), lambda batch: batch[name][0].as_py())
 
 
 def totals(table: Table) -> dict[str, Any]:

@@ -1,16 +1,14 @@
 """`Table.write_text` for the local engine."""
 
 import os
-from collections.abc import Iterable, Iterator
-from itertools import groupby, pairwise
+from collections.abc import Iterable
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ditras_spark.core.arrays import starts_run
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.interface import FILE, LineMaker
+from ditras_spark.engines.operations import runs
 from ditras_spark.engines.spark_hashes import partitions_of
 from ditras_spark.storage.paths import MAKING_FILES, LocalPath, StoragePath
 
@@ -27,17 +25,8 @@ def write_text_files(
     in_order: Batches, folder: StoragePath, lines: LineMaker, *, are_numbered: bool
 ) -> None:
     folder.make_folder()
-    for number, own in _by_file(in_order) if are_numbered else [(0, in_order)]:
+    for number, own in runs(in_order, FILE) if are_numbered else [(0, in_order)]:
         _write(lines(number, own), folder / f"part-{number:05}")
-
-
-def _by_file(batches: Batches) -> Iterable[tuple[int, Batches]]:
-    def cut() -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            firsts = np.flatnonzero(starts_run(batch[FILE].to_numpy()))
-            yield from (batch[begin:end] for begin, end in pairwise([*firsts, len(batch)]))
-
-    return groupby(cut(), lambda batch: batch[FILE][0].as_py())
 
 
 def _write(lines: Iterable[pa.Array], file: StoragePath) -> None:

@@ -2,15 +2,14 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
-from ditras_spark.core.users import Batches
 from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import filtered
 from ditras_spark.ingest import reasons
 
 ROWS_PER_REASON = 20
@@ -43,10 +42,6 @@ class BadRow(NamedTuple):
 
 def bad_rows(examples: Table, reason: str) -> list[BadRow]:
     """From a table of `SCHEMA`."""
-    own = examples.map(partial(_of_reason, code=reasons.CODES[reason]), SCHEMA)
+    own = filtered(examples, lambda rows: pc.equal(rows["reason"], reasons.CODES[reason]))
     first = own.first(ROWS_PER_REASON, ["order", "example"])
     return [BadRow(*json.loads(example)) for example in first["example"].to_pylist()]
-
-
-def _of_reason(batches: Batches, code: int) -> Batches:
-    return (batch.filter(pc.equal(batch["reason"], code)) for batch in batches)

@@ -16,6 +16,7 @@ from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import Counts, occurrences, sparse
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import columns_of
 from ditras_spark.engines.users import COUNTS, count_rows, summed
 from ditras_spark.ingest import examples, reasons
 from ditras_spark.ingest.accounting import StepCounts
@@ -78,7 +79,7 @@ def step_table(
                 yield padded(packing.packed(visits.ids, passing))
             yield from map(padded, _examples(outcome))
         for batch in count_rows(counts):
-            yield padded(dict(zip(COUNTS.names, batch.columns, strict=True)))
+            yield padded(columns_of(batch))
 
     return source.map(rows, schema)
 

@@ -5,20 +5,19 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import chain, groupby, pairwise
+from itertools import chain
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-import numpy as np
 import pyarrow as pa
 
-from ditras_spark.core.arrays import starts_run
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.interface import Engine, Table
+from ditras_spark.engines.operations import runs
 from ditras_spark.ingest.parse import cells
 from ditras_spark.ingest.sources.columnar_records import ParquetReader
 from ditras_spark.ingest.sources.failures import damage_explained
@@ -186,7 +185,7 @@ class FileScan:
 
         def rows(raw: Batches) -> Batches:
             file_set, numbers = fetch_files(), fetch_numbers()
-            for uri, own in groupby(_cut_by_file(raw), lambda batch: batch[FILE][0].as_py()):
+            for uri, own in runs(raw, FILE):
                 number = numbers[unquote(_SCHEME_AND_HOST.sub("", uri))]
                 yield from file_set.conformed(own, number, schema)
 
@@ -195,9 +194,3 @@ class FileScan:
         return SparkTable(frame.select("*", F.col("_metadata.file_path").alias(FILE))).map(
             rows, schema
         )
-
-
-def _cut_by_file(batches: Batches) -> Iterator[pa.RecordBatch]:
-    for batch in filter(len, batches):
-        firsts = np.flatnonzero(starts_run(batch[FILE].dictionary_encode().indices.to_numpy()))
-        yield from (batch[begin:end] for begin, end in pairwise([*firsts, len(batch)]))
