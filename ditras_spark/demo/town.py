@@ -104,12 +104,16 @@ def _life(random: np.random.Generator, person: _Person, days: int) -> NDArray[np
         start = 24 * day + int(random.triangular(8, 18, 22))
         haunt = random.choice(len(person.haunt_chances), p=person.haunt_chances)
         towers[start : start + random.geometric(0.5)] = haunt
-    for day in range(days):
+    _add_shifts(random, person, towers)
+    return towers
+
+
+def _add_shifts(random: np.random.Generator, person: _Person, towers: NDArray[np.int64]) -> None:
+    for day in range(len(towers) // 24):
         if day % 7 in person.weekdays and random.random() < _ATTENDANCE:
             early, late = random.choice([-1, 0, 1], 2, p=[0.1, 0.8, 0.1])
             start = 24 * day + person.shift_start_hour
             towers[start + early : start + person.shift_hours + late] = person.work
-    return towers
 
 
 def _calls(random: np.random.Generator, hourly_towers: NDArray[np.int64]) -> pd.DataFrame:
