@@ -1,12 +1,12 @@
 """Which kind of model a stored one is, and which kind the options ask to learn."""
 
 from ditras_spark.base.model import Model
-from ditras_spark.models.calibrated.family import Calibrated
 from ditras_spark.models.ditras.family import Ditras
 from ditras_spark.models.family import ChainFamily, JointFamily
 from ditras_spark.models.friends.family import RoutinesWithFriends
+from ditras_spark.models.legacy.calibrated.family import Calibrated
+from ditras_spark.models.legacy.private.family import Private
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.models.private.family import Private
 from ditras_spark.models.routines.family import Routines
 
 Family = ChainFamily | JointFamily

@@ -152,7 +152,7 @@ def first_wrong_key(manifest: Mapping[str, Any]) -> str | None:
         return None
     if "kind" in calibration:
         return _first_fault(_RoutinesHeader, calibration, "calibration")
-    from ditras_spark.models.calibrated.parameters import Parameters
+    from ditras_spark.models.legacy.calibrated.parameters import Parameters
 
     if fault := _first_fault(Parameters, calibration, "calibration"):
         return fault

@@ -35,10 +35,10 @@ from ditras_spark.generation.generators import build_simulator
 from ditras_spark.generation.like import agents_like
 from ditras_spark.generation.options import GenerateOptions
 from ditras_spark.learning.learner import learn_with
-from ditras_spark.models.calibrated.fit.components import Components
-from ditras_spark.models.calibrated.fit.fitting import fit
-from ditras_spark.models.calibrated.fit.gathering import gather
-from ditras_spark.models.calibrated.fit.training_data import TrainingData
+from ditras_spark.models.legacy.calibrated.fit.components import Components
+from ditras_spark.models.legacy.calibrated.fit.fitting import fit
+from ditras_spark.models.legacy.calibrated.fit.gathering import gather
+from ditras_spark.models.legacy.calibrated.fit.training_data import TrainingData
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.simulation.population import watched_like
 

@@ -7,8 +7,8 @@ import numpy as np
 from ditras_spark.core.arrays import starts_run
 from ditras_spark.generation.generators import build_simulator
 from ditras_spark.generation.options import GenerateOptions
-from ditras_spark.models.calibrated.fit.training_data import FOLDS, Sample, TrainingData
-from ditras_spark.models.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.fit.training_data import FOLDS, Sample, TrainingData
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 from ditras_spark.models.simulation.population import watched_throughout
 from tests.generation.reference import model_of
 

@@ -1,6 +1,6 @@
 import pytest
 
-from ditras_spark.models.private import fitting
+from ditras_spark.models.legacy.private import fitting
 
 
 @pytest.fixture

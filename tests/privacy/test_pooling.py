@@ -11,7 +11,7 @@ from ditras_spark.core import samples
 from ditras_spark.core.segments import against_home
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.learning.learner import learn
-from ditras_spark.models.calibrated.fit import gathering
+from ditras_spark.models.legacy.calibrated.fit import gathering
 from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.pooling.locations import LocationPools

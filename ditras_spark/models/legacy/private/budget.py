@@ -9,7 +9,7 @@ import numpy as np
 
 from ditras_spark.base.extras import extra_module
 from ditras_spark.core.arrays import Floats, Integers
-from ditras_spark.models.private.bounding import SENSITIVITY
+from ditras_spark.models.legacy.private.bounding import SENSITIVITY
 
 
 class Noisy(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ditras_spark.core.arrays import Floats
-from ditras_spark.models.calibrated.fit.components import Components
-from ditras_spark.models.calibrated.fit.returning import LEAST_FAR_WEIGHT
-from ditras_spark.models.calibrated.parameters import BOUNDLESS_M, Parameters
+from ditras_spark.models.legacy.calibrated.fit.components import Components
+from ditras_spark.models.legacy.calibrated.fit.returning import LEAST_FAR_WEIGHT
+from ditras_spark.models.legacy.calibrated.parameters import BOUNDLESS_M, Parameters
 
 # Changing one of these takes a new gravity table.
 TABLE_PARAMETERS = ("distance_exponent", "distance_offset_m", "relevance_exponent")

@@ -9,7 +9,7 @@ from ditras_spark.core.arrays import Floats
 from ditras_spark.core.gravity.decay import DISTANCE_FLOOR_M, Decay, decayed_at
 from ditras_spark.core.gravity.table import build_table
 from ditras_spark.core.territory import Territory
-from ditras_spark.models.calibrated.fit.choices import (
+from ditras_spark.models.legacy.calibrated.fit.choices import (
     Moves,
     Rows,
     at_most,
@@ -17,15 +17,15 @@ from ditras_spark.models.calibrated.fit.choices import (
     new_candidates,
     usual_trip_m,
 )
-from ditras_spark.models.calibrated.fit.likelihood import (
+from ditras_spark.models.legacy.calibrated.fit.likelihood import (
     Gradient,
     Unknown,
     Values,
     most_likely,
 )
-from ditras_spark.models.calibrated.fit.training_data import FOLDS, Sample, TrainingData
-from ditras_spark.models.calibrated.laws import destination_weights
-from ditras_spark.models.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.fit.training_data import FOLDS, Sample, TrainingData
+from ditras_spark.models.legacy.calibrated.laws import destination_weights
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 from ditras_spark.models.pooling.few_users import are_enough
 from ditras_spark.models.weights import Sources
 

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.compiled import kernel
 from ditras_spark.core.gravity.limits import NOWHERE
-from ditras_spark.models.calibrated.fit.choices import Moves, Rows, at_most, median_trip_m
-from ditras_spark.models.calibrated.fit.components import Components
-from ditras_spark.models.calibrated.fit.likelihood import (
+from ditras_spark.models.ditras.memory import Memory, new_memory
+from ditras_spark.models.legacy.calibrated.fit.choices import Moves, Rows, at_most, median_trip_m
+from ditras_spark.models.legacy.calibrated.fit.components import Components
+from ditras_spark.models.legacy.calibrated.fit.likelihood import (
     DEVIATES,
     Gradient,
     PersonalParameter,
@@ -18,15 +19,14 @@ from ditras_spark.models.calibrated.fit.likelihood import (
     Values,
     most_likely,
 )
-from ditras_spark.models.calibrated.fit.training_data import TrainingData
-from ditras_spark.models.calibrated.laws import (
+from ditras_spark.models.legacy.calibrated.fit.training_data import TrainingData
+from ditras_spark.models.legacy.calibrated.laws import (
     by_stay_length,
     favourite_chance,
     remember,
     return_weight,
 )
-from ditras_spark.models.calibrated.parameters import Parameters
-from ditras_spark.models.ditras.memory import Memory, new_memory
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 from ditras_spark.models.pooling.few_users import are_enough
 
 _MOST_CHOICES, _MOST_CANDIDATES = 80_000, 2_000_000

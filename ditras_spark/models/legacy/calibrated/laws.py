@@ -9,9 +9,9 @@ from ditras_spark.base.clock import Clock
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.compiled import formula, inlined_kernel
 from ditras_spark.core.gravity.limits import NOWHERE
-from ditras_spark.models.calibrated.parameters import Parameters
 from ditras_spark.models.ditras.depr import explore_chance
 from ditras_spark.models.ditras.memory import Memory
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 
 # A new place is offered at most this often; then the offer nearest to home is taken.
 MOST_OFFERS = 6

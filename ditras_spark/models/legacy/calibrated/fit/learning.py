@@ -3,8 +3,8 @@
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
 from ditras_spark.core.users import Users
-from ditras_spark.models.calibrated.fit.fitting import fit
-from ditras_spark.models.calibrated.fit.gathering import gather
+from ditras_spark.models.legacy.calibrated.fit.fitting import fit
+from ditras_spark.models.legacy.calibrated.fit.gathering import gather
 from ditras_spark.models.options import LearnOptions
 
 

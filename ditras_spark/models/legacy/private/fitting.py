@@ -9,14 +9,19 @@ from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.stays import places_of
 from ditras_spark.core.threads import map_in_threads
-from ditras_spark.models.calibrated.fit.adjustments import Adjustment, adjusted, scaled, shifted
-from ditras_spark.models.calibrated.fit.search import Search
-from ditras_spark.models.calibrated.fit.trials import Trial, trial_of
-from ditras_spark.models.calibrated.parameters import ClassParameters, Parameters
-from ditras_spark.models.private.bounding import SENSITIVITY, Contributions, bounded_sums
-from ditras_spark.models.private.budget import Noisy
-from ditras_spark.models.private.denoising import with_total
-from ditras_spark.models.private.statistics import MEASURE_BINS, WATCHED_HOURS, measure_sums
+from ditras_spark.models.legacy.calibrated.fit.adjustments import (
+    Adjustment,
+    adjusted,
+    scaled,
+    shifted,
+)
+from ditras_spark.models.legacy.calibrated.fit.search import Search
+from ditras_spark.models.legacy.calibrated.fit.trials import Trial, trial_of
+from ditras_spark.models.legacy.calibrated.parameters import ClassParameters, Parameters
+from ditras_spark.models.legacy.private.bounding import SENSITIVITY, Contributions, bounded_sums
+from ditras_spark.models.legacy.private.budget import Noisy
+from ditras_spark.models.legacy.private.denoising import with_total
+from ditras_spark.models.legacy.private.statistics import MEASURE_BINS, WATCHED_HOURS, measure_sums
 from ditras_spark.models.simulation.population import Population
 
 _AGENTS, _SLOTS, _LEAST_AGENTS, _POPULATIONS = 2_000, 1_500_000, 100, 2

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ditras_spark.core.arrays import Integers
-from ditras_spark.models.calibrated.fit.choices import Moves, at_most
-from ditras_spark.models.calibrated.fit.components import Components
-from ditras_spark.models.calibrated.fit.likelihood import (
+from ditras_spark.models.ditras.depr import explore_chance
+from ditras_spark.models.legacy.calibrated.fit.choices import Moves, at_most
+from ditras_spark.models.legacy.calibrated.fit.components import Components
+from ditras_spark.models.legacy.calibrated.fit.likelihood import (
     DEVIATES,
     Gradient,
     PersonalParameter,
@@ -14,10 +15,9 @@ from ditras_spark.models.calibrated.fit.likelihood import (
     Values,
     most_likely,
 )
-from ditras_spark.models.calibrated.fit.training_data import TrainingData
-from ditras_spark.models.calibrated.laws import by_stay_length
-from ditras_spark.models.calibrated.parameters import Parameters
-from ditras_spark.models.ditras.depr import explore_chance
+from ditras_spark.models.legacy.calibrated.fit.training_data import TrainingData
+from ditras_spark.models.legacy.calibrated.laws import by_stay_length
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 from ditras_spark.models.pooling.few_users import are_enough, without_the_few
 
 _MOST_CHOICES = 100_000

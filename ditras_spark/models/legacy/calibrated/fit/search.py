@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ditras_spark.core.arrays import Floats
-from ditras_spark.models.calibrated.fit.adjustments import Adjustment, adjusted
-from ditras_spark.models.calibrated.fit.trials import Trial
-from ditras_spark.models.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.fit.adjustments import Adjustment, adjusted
+from ditras_spark.models.legacy.calibrated.fit.trials import Trial
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 
 _STEPS_A_ROUND = 3
 

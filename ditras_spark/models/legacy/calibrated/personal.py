@@ -7,8 +7,8 @@ import numpy as np
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.compiled import kernel
 from ditras_spark.core.streams import PERSONAL_PARAMETERS, Stream, new_stream, normal, open_stream
-from ditras_spark.models.calibrated.parameters import Parameters
 from ditras_spark.models.interface import Agents
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 
 RHO, HOME_RANGE_M, FAVOURITE_ODDS = range(3)
 

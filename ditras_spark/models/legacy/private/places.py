@@ -7,8 +7,8 @@ import numpy as np
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity.tree import Tree
 from ditras_spark.core.streams import cumulative_weights
-from ditras_spark.models.private.budget import Budget, Noisy
-from ditras_spark.models.private.denoising import shrunk
+from ditras_spark.models.legacy.private.budget import Budget, Noisy
+from ditras_spark.models.legacy.private.denoising import shrunk
 
 _MOST_AREAS = 50_000
 _FIRMNESS = 0.5

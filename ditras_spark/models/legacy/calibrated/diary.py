@@ -21,12 +21,12 @@ from ditras_spark.core.streams import (
     random_column,
     uniform,
 )
-from ditras_spark.models.calibrated.laws import leaving_hazards
-from ditras_spark.models.calibrated.parameters import Parameters
-from ditras_spark.models.calibrated.shrinkage import shrunk_transitions
 from ditras_spark.models.ditras.chain import Chain, build_chain
 from ditras_spark.models.ditras.diary_law import chain_law, chain_leaving, leaving_chance
 from ditras_spark.models.interface import Agents, Diaries
+from ditras_spark.models.legacy.calibrated.laws import leaving_hazards
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.shrinkage import shrunk_transitions
 
 
 class _Laws(NamedTuple):

@@ -23,7 +23,10 @@ from ditras_spark.core.gravity.totals import (
 from ditras_spark.core.gravity.tree import Tree, furthest_m2, nearest_m2
 from ditras_spark.core.segments import Segments
 from ditras_spark.core.territory import Territory
-from ditras_spark.models.calibrated.laws import (
+from ditras_spark.models.ditras.memory import Memory, forget, get_to_know, new_memory
+from ditras_spark.models.ditras.place_scores import Traces, add_choice, chance_of_kind, traces_of
+from ditras_spark.models.family import PlaceScorer, PlaceScores
+from ditras_spark.models.legacy.calibrated.laws import (
     LONGEST_STAY_SLOTS,
     MOST_OFFERS,
     Laws,
@@ -34,11 +37,13 @@ from ditras_spark.models.calibrated.laws import (
     remember,
     return_weight,
 )
-from ditras_spark.models.calibrated.parameters import BOUNDLESS_M, Parameters
-from ditras_spark.models.calibrated.personal import FAVOURITE_ODDS, HOME_RANGE_M, RHO, class_medians
-from ditras_spark.models.ditras.memory import Memory, forget, get_to_know, new_memory
-from ditras_spark.models.ditras.place_scores import Traces, add_choice, chance_of_kind, traces_of
-from ditras_spark.models.family import PlaceScorer, PlaceScores
+from ditras_spark.models.legacy.calibrated.parameters import BOUNDLESS_M, Parameters
+from ditras_spark.models.legacy.calibrated.personal import (
+    FAVOURITE_ODDS,
+    HOME_RANGE_M,
+    RHO,
+    class_medians,
+)
 
 # Every exploration has sums of its own, since they depend on the origin and on home.
 EXACT_UP_TO_LOCATIONS = 1000

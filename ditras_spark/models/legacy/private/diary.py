@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ditras_spark.core.arrays import Floats
+from ditras_spark.models.legacy.private.budget import Noisy
+from ditras_spark.models.legacy.private.denoising import shrunk
+from ditras_spark.models.legacy.private.statistics import DIARY_MARGINS, Classes, Margin
 from ditras_spark.models.margins import LEAVE, ONWARD, RETURN, STAY_HOME, DiaryAxes, DiaryTable
-from ditras_spark.models.private.budget import Noisy
-from ditras_spark.models.private.denoising import shrunk
-from ditras_spark.models.private.statistics import DIARY_MARGINS, Classes, Margin
 
 # Sums of the released margins, from coarse to fine, and how firmly each keeps to the table so far.
 _STEPS = (

@@ -5,21 +5,23 @@ from collections.abc import Mapping
 from ditras_spark.base.model import Model
 from ditras_spark.core.territory import Territory
 from ditras_spark.core.users import Users
-from ditras_spark.models.calibrated.diary import calibrated_diary
-from ditras_spark.models.calibrated.laws import leaving_hazards
-from ditras_spark.models.calibrated.parameters import Parameters
-from ditras_spark.models.calibrated.place_scores import calibrated_scorer
-from ditras_spark.models.calibrated.places import calibrated_depr
-from ditras_spark.models.calibrated.shrinkage import shrunk_transitions
 from ditras_spark.models.ditras.diary_law import chain_law
 from ditras_spark.models.family import DiaryLaw, PlaceScorer
 from ditras_spark.models.interface import DiaryGenerator, TrajectoryGenerator
+from ditras_spark.models.legacy.calibrated.diary import calibrated_diary
+from ditras_spark.models.legacy.calibrated.laws import leaving_hazards
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.place_scores import calibrated_scorer
+from ditras_spark.models.legacy.calibrated.places import calibrated_depr
+from ditras_spark.models.legacy.calibrated.shrinkage import shrunk_transitions
 from ditras_spark.models.options import LearnOptions
 
 
 class Calibrated:
     def learn(self, users: Users, options: LearnOptions) -> Model:
-        from ditras_spark.models.calibrated.fit.learning import learn_calibrated  # loads SciPy
+        from ditras_spark.models.legacy.calibrated.fit.learning import (
+            learn_calibrated,  # loads SciPy
+        )
 
         return learn_calibrated(users, options)
 

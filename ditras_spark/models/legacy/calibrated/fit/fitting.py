@@ -8,14 +8,14 @@ from scipy.sparse import csr_array
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.territory import territory_of
-from ditras_spark.models.calibrated.fit.choices import moves_of, usual_trip_m
-from ditras_spark.models.calibrated.fit.components import Components
-from ditras_spark.models.calibrated.fit.correction import refined
-from ditras_spark.models.calibrated.fit.destinations import fit_destinations
-from ditras_spark.models.calibrated.fit.exploring import fit_exploring
-from ditras_spark.models.calibrated.fit.returning import fit_returning
-from ditras_spark.models.calibrated.fit.training_data import TrainingData
-from ditras_spark.models.calibrated.parameters import ClassParameters, Parameters
+from ditras_spark.models.legacy.calibrated.fit.choices import moves_of, usual_trip_m
+from ditras_spark.models.legacy.calibrated.fit.components import Components
+from ditras_spark.models.legacy.calibrated.fit.correction import refined
+from ditras_spark.models.legacy.calibrated.fit.destinations import fit_destinations
+from ditras_spark.models.legacy.calibrated.fit.exploring import fit_exploring
+from ditras_spark.models.legacy.calibrated.fit.returning import fit_returning
+from ditras_spark.models.legacy.calibrated.fit.training_data import TrainingData
+from ditras_spark.models.legacy.calibrated.parameters import ClassParameters, Parameters
 from ditras_spark.models.pooling.locations import LocationPools
 from ditras_spark.models.weights import (
     Sources,

@@ -12,17 +12,17 @@ from ditras_spark.core import coverage
 from ditras_spark.core.gravity.tree import build_tree
 from ditras_spark.core.user_measures import Positions
 from ditras_spark.core.users import Users
+from ditras_spark.models.legacy.private import statistics
+from ditras_spark.models.legacy.private.budget import Budget
+from ditras_spark.models.legacy.private.classes import KINDS, noisy_classes
+from ditras_spark.models.legacy.private.coverage import private_coverage
+from ditras_spark.models.legacy.private.declarations import declared_locations, declared_weights
+from ditras_spark.models.legacy.private.diary import diary_from
+from ditras_spark.models.legacy.private.fitting import Targets, fitted
+from ditras_spark.models.legacy.private.places import refined_weights
+from ditras_spark.models.legacy.private.statistics import BUDGET_SHARES, DIARY_MARGINS, MEASURE_BINS
 from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.models.private import statistics
-from ditras_spark.models.private.budget import Budget
-from ditras_spark.models.private.classes import KINDS, noisy_classes
-from ditras_spark.models.private.coverage import private_coverage
-from ditras_spark.models.private.declarations import declared_locations, declared_weights
-from ditras_spark.models.private.diary import diary_from
-from ditras_spark.models.private.fitting import Targets, fitted
-from ditras_spark.models.private.places import refined_weights
-from ditras_spark.models.private.statistics import BUDGET_SHARES, DIARY_MARGINS, MEASURE_BINS
 
 _VISITS = [name for name in BUDGET_SHARES if name.startswith("visits_")]
 _HOMES = [name for name in BUDGET_SHARES if name.startswith("homes_")]

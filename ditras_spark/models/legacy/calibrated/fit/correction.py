@@ -12,16 +12,16 @@ from ditras_spark.core.arrays import Floats
 from ditras_spark.core.distances import masses
 from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
-from ditras_spark.models.calibrated.fit.adjustments import (
+from ditras_spark.models.legacy.calibrated.fit.adjustments import (
     TABLE_PARAMETERS,
     adjusted,
     adjustments_for,
 )
-from ditras_spark.models.calibrated.fit.components import Components
-from ditras_spark.models.calibrated.fit.search import Search
-from ditras_spark.models.calibrated.fit.training_data import Sample
-from ditras_spark.models.calibrated.fit.trials import copies_of, trial_of
-from ditras_spark.models.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.fit.components import Components
+from ditras_spark.models.legacy.calibrated.fit.search import Search
+from ditras_spark.models.legacy.calibrated.fit.training_data import Sample
+from ditras_spark.models.legacy.calibrated.fit.trials import copies_of, trial_of
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
 
 _PROBE_STEPS_BY_ROUND = (2.0, -2.0)
 # On a larger territory a table takes too long to build again and again.

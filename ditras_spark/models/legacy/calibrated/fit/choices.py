@@ -14,8 +14,8 @@ from ditras_spark.core.gravity.limits import NOWHERE, Leg
 from ditras_spark.core.gravity.sampler import Sampler, draw_destination, new_sampler
 from ditras_spark.core.gravity.table import GravityTable
 from ditras_spark.core.streams import DESTINATIONS, Stream, new_stream, open_stream
-from ditras_spark.models.calibrated.fit.training_data import Sample
-from ditras_spark.models.calibrated.laws import LONGEST_STAY_SLOTS
+from ditras_spark.models.legacy.calibrated.fit.training_data import Sample
+from ditras_spark.models.legacy.calibrated.laws import LONGEST_STAY_SLOTS
 from ditras_spark.models.pooling.quantiles import pooled_quantile_of_events
 
 Rows = NDArray[np.int64]

@@ -29,7 +29,9 @@ from ditras_spark.core.streams import (
     uniform,
 )
 from ditras_spark.core.territory import Territory
-from ditras_spark.models.calibrated.laws import (
+from ditras_spark.models.ditras.memory import Memory, forget, get_to_know, new_memory
+from ditras_spark.models.interface import Agents, Itineraries
+from ditras_spark.models.legacy.calibrated.laws import (
     LONGEST_STAY_SLOTS,
     MOST_OFFERS,
     Laws,
@@ -40,15 +42,13 @@ from ditras_spark.models.calibrated.laws import (
     remember,
     return_weight,
 )
-from ditras_spark.models.calibrated.parameters import Parameters
-from ditras_spark.models.calibrated.personal import (
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.personal import (
     FAVOURITE_ODDS,
     HOME_RANGE_M,
     RHO,
     personal_parameters,
 )
-from ditras_spark.models.ditras.memory import Memory, forget, get_to_know, new_memory
-from ditras_spark.models.interface import Agents, Itineraries
 from ditras_spark.models.simulation.itineraries import leg_to
 
 _QUICK_RETURN_TRIES = 64

@@ -11,10 +11,10 @@ from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.territory import Territory, territory_of
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.user_measures import Positions
-from ditras_spark.models.calibrated.diary import CalibratedDiary, calibrated_diary
-from ditras_spark.models.calibrated.fit.adjustments import TABLE_PARAMETERS
-from ditras_spark.models.calibrated.parameters import Parameters
-from ditras_spark.models.calibrated.places import CalibratedDepr, calibrated_depr
+from ditras_spark.models.legacy.calibrated.diary import CalibratedDiary, calibrated_diary
+from ditras_spark.models.legacy.calibrated.fit.adjustments import TABLE_PARAMETERS
+from ditras_spark.models.legacy.calibrated.parameters import Parameters
+from ditras_spark.models.legacy.calibrated.places import CalibratedDepr, calibrated_depr
 from ditras_spark.models.simulation.population import (
     Population,
     lifetimes_in_slots,

@@ -8,8 +8,8 @@ from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import Counts, occurrences
 from ditras_spark.core.stays import Places, StayArrays
 from ditras_spark.core.users import Users
-from ditras_spark.models.calibrated.fit.classes import class_rule
-from ditras_spark.models.calibrated.fit.training_data import FOLDS, Sample, TrainingData
+from ditras_spark.models.legacy.calibrated.fit.classes import class_rule
+from ditras_spark.models.legacy.calibrated.fit.training_data import FOLDS, Sample, TrainingData
 from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.pooling.counting import count_pooled_diary

@@ -2,12 +2,12 @@
 
 from ditras_spark.base.model import Model
 from ditras_spark.core.users import Users
-from ditras_spark.models.calibrated.family import Calibrated
+from ditras_spark.models.legacy.calibrated.family import Calibrated
 from ditras_spark.models.options import LearnOptions
 
 
 class Private(Calibrated):
     def learn(self, users: Users, options: LearnOptions) -> Model:
-        from ditras_spark.models.private.learning import learn_private  # loads SciPy
+        from ditras_spark.models.legacy.private.learning import learn_private  # loads SciPy
 
         return learn_private(users, options)
