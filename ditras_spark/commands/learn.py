@@ -14,6 +14,7 @@ from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
 from ditras_spark.ingest.sources.files import paths_among
 from ditras_spark.learning.learner import NEEDS_ROUTINES, learn_for_sharing
+from ditras_spark.models.catalogue import family_of
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.storage.models import store_model
 from ditras_spark.storage.publishing import publish_command
@@ -39,32 +40,13 @@ def run(engine: Engine, settings: LearnSettings) -> list[str]:
     where = f"Model: {output.target}"
     if model.privacy:
         return [f"Learned a model that has {guarantee(model.privacy)}.", REPEATING, where]
-    found = [*_clusters(model), *_routines(model), *_ties(model), *_pooling(model)]
+    found = [*family_of(model).summary(model), *_pooling(model)]
     return [f"Learned {describe_counts(model)}.", *found, where]
-
-
-def _ties(model: Model) -> list[str]:
-    if not model.has_friends:
-        return []
-    return [
-        "Ties: {listed:,} listed = {used:,} used + {with_unknown_users:,} with unknown users + "
-        "{repeated:,} repeated + {with_oneself:,} with oneself.".format(**model.details["ties"])
-    ]
 
 
 def _pooling(model: Model) -> list[str]:
     least_users = model.details.get("least_users", 1)
     return [f"No privacy guarantee: {pooling(least_users)}."] * (least_users > 1)
-
-
-def _routines(model: Model) -> list[str]:
-    if not model.has_routines:
-        return []
-    fit = model.details["fit"]
-    return [
-        f"Fitted routines on {fit['sampled_users']:,} of them, "
-        f"with the territory in {fit['areas']} areas."
-    ]
 
 
 def describe_counts(model: Model) -> str:
@@ -74,17 +56,6 @@ def describe_counts(model: Model) -> str:
         f"{model.transitions['count'].sum():,} transitions of {users:,} users{classes}, "
         f"for a {model.period} of {format_minutes(model.slot_minutes)} slots"
     )
-
-
-def _clusters(model: Model) -> list[str]:
-    found = model.details.get("clustering")
-    if found is None:
-        return []
-    quality = "one cluster" if found["silhouette"] is None else f"silhouette {found['silhouette']}"
-    lines = [f"Typical weeks of {found['sampled_users']:,} sampled users ({quality}), by the hour:"]
-    for size, medoid in zip(found["sizes"], found["medoids"], strict=True):
-        lines.append(f"  {size:>6,} like  Monday {medoid[:24]}  Sunday {medoid[-24:]}")
-    return lines
 
 
 COMMAND = Command(

@@ -12,10 +12,8 @@ from ditras_spark.config.settings import OutputSettings, PathText, Settings
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.interface import Engine
 from ditras_spark.ingest.tables.models import read_model
+from ditras_spark.models.catalogue import family_of
 from ditras_spark.storage.publishing import publish_command
-
-_CALIBRATED = "Each class is judged by its median agent: the spread between agents is left out."
-_ROUTINES = "Each user's anchors and traits are taken from their own trace."
 
 
 class _Inputs(Settings):
@@ -53,7 +51,7 @@ def run(engine: Engine, settings: ScoreSettings) -> list[str]:
         f"of {settings.unseen_probability:g}, and {sums['unseen_places']:,} choices of place "
         f"got {settings.unseen_probability / len(territory.locations):.2g}.",
         _territory_line(territory),
-        *([_ROUTINES if model.has_routines else _CALIBRATED] if model.calibration else []),
+        *family_of(model).score_notes,
         f"Scores (rank 1 is the most anomalous user): {output.target}",
     ]
 

@@ -19,7 +19,6 @@ from ditras_spark.core.users import UserBatch
 from ditras_spark.evaluation.privacy import Exposure, Membership, Nearness
 from ditras_spark.evaluation.routines import Sample
 from ditras_spark.models.catalogue import family_of
-from ditras_spark.models.family import JointFamily
 
 _LEAST_CANDIDATES, _MOST_CANDIDATES = 20, 2_000
 _FOLDS = 5
@@ -119,7 +118,7 @@ def _weight_clues(name: str, weights: Floats, candidates: Candidates) -> dict[st
 
 def _likelihood_clues(model: Model, stays: StayArrays) -> dict[str, Floats]:
     assert model.locations is not None
-    scorer, family = scorer_of(model, model.locations, ScoreOptions()), family_of(model)
+    scorer = scorer_of(model, model.locations, ScoreOptions())
     parts = scorer.rows(UserBatch(pa.array(np.arange(stays.users)), stays))
     scores = pd.concat(map(pd.DataFrame, parts))
     moves = scores["stays_away"] + 1
@@ -128,7 +127,7 @@ def _likelihood_clues(model: Model, stays: StayArrays) -> dict[str, Floats]:
         "places": (scores["places"] / moves).to_numpy(),
         "unseen_transitions": (-scores["unseen_transitions"] / moves).to_numpy(),
     }
-    return clues | (family.familiarity(model, stays) if isinstance(family, JointFamily) else {})
+    return clues | family_of(model).familiarity(model, stays)
 
 
 def _similarities(agents: Places, candidates: Candidates) -> Floats:

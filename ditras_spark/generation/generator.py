@@ -29,6 +29,7 @@ from ditras_spark.generation.generators import build_simulator
 from ditras_spark.generation.like import Watched, agents_like
 from ditras_spark.generation.options import GenerateOptions, checked_options
 from ditras_spark.generation.placement import guarantee_holds, locations_for
+from ditras_spark.models.catalogue import family_of
 from ditras_spark.models.simulation.population import watched_between, watched_throughout
 from ditras_spark.models.simulation.simulator import Simulation
 
@@ -192,7 +193,7 @@ def generated_users(
     if model.privacy and like is None and guarantee_holds(model, territory):
         details["privacy"] = {key: model.privacy[key] for key in ("unit", "epsilon", "delta")}
     made = EngineUsers(engine, stays, territory, model.slot_minutes, True, details, is_grouped=True)
-    if not model.has_friends:
+    if not family_of(model).makes_ties:
         return made
     ids = engine.numbers(count, _partitions(engine, options, count, count / _TIED_PER_PARTITION))
     return replace(made, ties=ids.map(task.ties, TIES))

@@ -1,5 +1,6 @@
 """Choosing the diary and the trajectory generator that the options name."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,59 +16,52 @@ from ditras_spark.models.baselines.swim import swim
 from ditras_spark.models.baselines.timegeo import timegeo_diary
 from ditras_spark.models.catalogue import family_of
 from ditras_spark.models.ditras.markov import random_diary, waiting_time_diary
-from ditras_spark.models.family import ChainFamily, JointFamily
+from ditras_spark.models.family import Run
 from ditras_spark.models.interface import DiaryGenerator, TrajectoryGenerator
-from ditras_spark.models.options import given_constants, refuse_settings_of_depr
 from ditras_spark.models.simulation.custom import CheckedDiary, CheckedTrajectory
-from ditras_spark.models.simulation.simulator import Simulation, simulator_of
+from ditras_spark.models.simulation.simulator import Simulation
 
 
 def build_simulator(model: Model, locations: pd.DataFrame, options: GenerateOptions) -> Simulation:
-    family = family_of(model)
-    if isinstance(family, JointFamily):
-        refuse_settings_of_depr(options)
-        is_like = options.agents is None
-        return family.simulation(model, locations, options.seed, options.max_speed_kmh, is_like)
-    places = partial(_trajectory_generator, family, model, options)
-    generators = _diary_generator(family, model, options), places
-    return simulator_of(
-        model,
-        locations,
-        generators,
+    run = Run(
+        options=options,
         seed=options.seed,
         top_k=options.top_k,
         max_speed_kmh=options.max_speed_kmh,
+        is_like=options.agents is None,
+        diary=_other_diary(options),
+        places=_other_places(options),
     )
+    return family_of(model).simulation(model, locations, run)
 
 
-def _diary_generator(family: ChainFamily, model: Model, options: GenerateOptions) -> DiaryGenerator:
+def _other_diary(options: GenerateOptions) -> Callable[[Model], DiaryGenerator] | None:
     choice = options.diary_generator
     if callable(choice):
-        return CheckedDiary(choice(model))
+        return lambda model: CheckedDiary(choice(model))
     if choice == "wt":
-        return waiting_time_diary(model, options.wt_beta, parse_minutes(options.wt_cutoff))
+        cutoff_minutes = parse_minutes(options.wt_cutoff)
+        return lambda model: waiting_time_diary(model, options.wt_beta, cutoff_minutes)
     if choice == "rd":
-        return random_diary(model)
+        return random_diary
     if choice == "timegeo":
-        return timegeo_diary(model)
-    return family.diary(model)
+        return timegeo_diary
+    return None
 
 
-def _trajectory_generator(
-    family: ChainFamily, model: Model, options: GenerateOptions, territory: Territory
-) -> TrajectoryGenerator:
-    choice, top_k = options.trajectory_generator, options.top_k
+def _other_places(options: GenerateOptions) -> Callable[[Territory], TrajectoryGenerator] | None:
+    choice = options.trajectory_generator
     if callable(choice):
-        return CheckedTrajectory(choice(territory), len(territory))
+        return lambda territory: CheckedTrajectory(choice(territory), len(territory))
     if choice == "swim":
-        return swim(territory, top_k=top_k, alpha=options.swim_alpha)
+        return partial(swim, top_k=options.top_k, alpha=options.swim_alpha)
     if choice == "latp":
-        return latp(territory, top_k=top_k, exponent=options.latp_exponent)
-    returning: dict[str, Any] = {"top_k": top_k, "rho": options.rho, "gamma": options.gamma}
+        return partial(latp, top_k=options.top_k, exponent=options.latp_exponent)
+    returning: dict[str, Any] = {"top_k": options.top_k, "rho": options.rho, "gamma": options.gamma}
     if choice == "epr":
-        return epr(territory, **returning)
+        return partial(epr, **returning)
     if choice == "sepr":
-        return sepr(territory, exponent=options.distance_exponent, **returning)
+        return partial(sepr, exponent=options.distance_exponent, **returning)
     if choice == "timegeo":
-        return rank_epr(territory, **returning)
-    return family.places(model, territory, given_constants(options), top_k)
+        return partial(rank_epr, **returning)
+    return None

@@ -10,18 +10,20 @@ from ditras_spark.core.counts import Counts, added, occurrences
 from ditras_spark.core.segments import against_home
 from ditras_spark.core.stays import places_of
 from ditras_spark.core.users import UserBatch, Users
+from ditras_spark.models.catalogue import family_of
 from ditras_spark.models.margins import DiaryAxes
 
 
 def warn_of_few_users(model: Model, users: Users, least_users: int) -> None:
     """A count below `least_users` is of fewer users. Only if there is none are users counted."""
     sources = provenance_of(users.locations, users.details)
-    if model.calibration is not None and sources[LIST] == RECORDS:
+    pools = family_of(model).pools
+    if pools and sources[LIST] == RECORDS:
         log.warning(
             "The model's locations are the tiles that someone visited, and pooling cannot hide "
             "that list. For a model to share, prepare with a --locations file of your own."
         )
-    if model.calibration is not None or least_users == 1:
+    if pools or least_users == 1:
         return
     counts = {"transitions": model.transitions["count"].to_numpy()}
     if sources["relevance"] == RECORDS:

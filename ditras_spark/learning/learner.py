@@ -60,13 +60,11 @@ def learn_for_sharing(users: EngineUsers, options: LearnOptions, ties: TieSource
 
 
 def _learn_with_friends(users: EngineUsers, options: LearnOptions, ties: TieSource) -> Model:
-    from threadpoolctl import threadpool_limits
-
     from ditras_spark.core.ties import tied_sample
     from ditras_spark.ingest.tables.ties import read_ties
-    from ditras_spark.models.friends.fitting import with_friends
 
-    if not options.routines:
+    family = family_to_learn(options, has_ties=True)
+    if not family.makes_ties:
         raise ConfigError(NEEDS_ROUTINES)
     with stage("Matching ties to users"):
         sample = tied_sample(users, read_ties(users.engine.spark, ties), options.seed)
@@ -75,16 +73,14 @@ def _learn_with_friends(users: EngineUsers, options: LearnOptions, ties: TieSour
             f"Only {len(sample.degrees)} users have a tie, fewer than --least-users "
             f"({options.least_users}). Give more ties, or lower it."
         )
-    model = learn_with(users, options)
-    with stage("Fitting friends"), threadpool_limits(1):
-        return with_friends(model, sample, options.seed)
+    return family.with_ties(learn_with(users, options), sample, options.seed)
 
 
 def learn_with(users: EngineUsers, options: LearnOptions) -> Model:
     family = family_to_learn(options)
     if options.epsilon is not None:
         return family.learn(_surely_whole(users), options)
-    is_pooled = (options.calibrate or options.routines) and options.least_users > 1
+    is_pooled = family.pools and options.least_users > 1
     given = WatchedUsers.of(without_counted_weights(users) if is_pooled else users)
     model = family.learn(given, options)
     if model.transitions.empty:

@@ -13,6 +13,7 @@ from ditras_spark.base.provenance import combined, provenance_of, with_provenanc
 from ditras_spark.base.schemas import TRANSITION_KEY, location_id_type
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core import coverage
+from ditras_spark.models.catalogue import family_of
 
 
 def merge(*models: Model) -> Model:
@@ -71,10 +72,10 @@ def _territory(name: str, model: Model) -> pd.DataFrame:
             "merged into it would end the guarantee, and a user in two private ones would have "
             "the sum of their budgets. Learn once on all data, with --epsilon."
         )
-    if model.calibration is not None:
-        kind = "a model of routines" if model.has_routines else "calibrated"
+    family = family_of(model)
+    if not family.merges:
         raise DataError(
-            f"{name} is {kind}, and fitted parameters do not add up. Learn on all data."
+            f"{name} is {family.name}, and fitted parameters do not add up. Learn on all data."
         )
     return model.locations
 

@@ -1,28 +1,38 @@
 """Which kind of model a stored one is, and which kind the options ask to learn."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ditras_spark.base.model import Model
 from ditras_spark.models.ditras.family import Ditras
-from ditras_spark.models.family import ChainFamily, JointFamily
+from ditras_spark.models.family import Family
 from ditras_spark.models.friends.family import RoutinesWithFriends
 from ditras_spark.models.legacy.calibrated.family import Calibrated
 from ditras_spark.models.legacy.private.family import Private
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.routines.family import Routines
 
-Family = ChainFamily | JointFamily
-
 
 def family_of(model: Model) -> Family:
-    if model.calibration is None:
-        return Ditras()
-    if model.has_friends:
+    if model.calibration is not None and model.has_friends:
         return RoutinesWithFriends()
-    return Routines() if model.has_routines else Calibrated()
+    return _named_by(model.calibration)
 
 
-def family_to_learn(options: LearnOptions) -> Family:
+def family_in(manifest: Mapping[str, Any]) -> Family:
+    """The family that can check a stored model, before its tables are read."""
+    return _named_by(manifest["calibration"])
+
+
+def family_to_learn(options: LearnOptions, *, has_ties: bool = False) -> Family:
     if options.epsilon is not None:
         return Private()
     if options.routines:
-        return Routines()
+        return RoutinesWithFriends() if has_ties else Routines()
     return Calibrated() if options.calibrate else Ditras()
+
+
+def _named_by(calibration: Mapping[str, Any] | None) -> Family:
+    if calibration is None:
+        return Ditras()
+    return Routines() if "kind" in calibration else Calibrated()

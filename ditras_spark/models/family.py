@@ -1,21 +1,31 @@
-"""What a kind of model offers. `catalogue.py` lists the kinds, and each has one folder."""
+"""What a kind of model offers the stages. `catalogue.py` lists the kinds, and each has one folder.
 
+Reading any model loads every family, so a family imports its kernels only where it calls them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from ditras_spark.base.model import Model
+from ditras_spark.config.settings import Settings
 from ditras_spark.core.arrays import Floats, Integers
-from ditras_spark.core.segments import Segments
-from ditras_spark.core.stays import StayArrays
-from ditras_spark.core.territory import Territory
-from ditras_spark.core.users import Users
-from ditras_spark.models.interface import DiaryGenerator, TrajectoryGenerator
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.models.simulation.simulator import Simulation
+
+if TYPE_CHECKING:
+    from ditras_spark.core.segments import Segments
+    from ditras_spark.core.stays import StayArrays
+    from ditras_spark.core.territory import Territory
+    from ditras_spark.core.ties import TiedSample
+    from ditras_spark.core.users import Users
+    from ditras_spark.models.interface import DiaryGenerator, TrajectoryGenerator
+    from ditras_spark.models.simulation.simulator import Simulation
 
 
 class DiaryLaw(NamedTuple):
@@ -45,7 +55,7 @@ class PlaceScores(NamedTuple):
     impossible: Floats
 
 
-PlaceScorer = Callable[[Segments], PlaceScores]
+PlaceScorer = Callable[["Segments"], PlaceScores]
 
 
 class UserScores(NamedTuple):
@@ -59,48 +69,90 @@ class UserScores(NamedTuple):
     unseen_places: Integers
 
 
-@runtime_checkable
-class JointFamily(Protocol):
-    """A model whose choices of when and where depend on each other."""
+UserScorer = Callable[["Segments"], UserScores]
+# Under each heading, facts by their labels. A fact is text or any other JSON value.
+Description = dict[str, Mapping[str, Any]]
 
+
+class Run(NamedTuple):
+    """What `generate` asks of a model.
+
+    Attributes:
+        options: all of its settings, for the family to take or refuse those that not all have.
+        is_like: agents are watched when real users were.
+        diary: makes the generator that the user chose in place of the model's own, if any.
+        places: likewise.
+    """
+
+    options: Settings
+    seed: int
+    top_k: int
+    max_speed_kmh: float | None
+    is_like: bool
+    diary: Callable[[Model], DiaryGenerator] | None
+    places: Callable[[Territory], TrajectoryGenerator] | None
+
+
+class Family(ABC):
+    """All that the code outside `models/` may know of a kind of model.
+
+    Attributes:
+        name: as in "this model is …".
+        merges: its models hold only counts, which add up.
+        pools: learning pools what too few users do.
+        makes_ties: it is learned with ties, and its agents have some.
+        follows_transitions: its agents' diaries are drawn from `Model.transitions`.
+        chances_source: how `chances` are found, in words.
+        score_notes: what to know when reading its scores.
+    """
+
+    name: ClassVar[str]
+    merges: ClassVar[bool] = False
+    pools: ClassVar[bool] = True
+    makes_ties: ClassVar[bool] = False
+    follows_transitions: ClassVar[bool] = False
+    chances_source: ClassVar[str]
+    score_notes: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
     def learn(self, users: Users, options: LearnOptions) -> Model: ...
 
-    def simulation(
-        self,
-        model: Model,
-        locations: pd.DataFrame,
-        seed: int,
-        max_speed_kmh: float | None,
-        is_like: bool,
-    ) -> Simulation:
-        """`is_like` says that agents are watched when real users were."""
+    def with_ties(self, model: Model, sample: TiedSample, seed: int) -> Model:
+        """The rest of learning, for a family that `makes_ties`."""
+        raise NotImplementedError
 
+    @abstractmethod
+    def simulation(self, model: Model, locations: pd.DataFrame, run: Run) -> Simulation: ...
+
+    @abstractmethod
     def scorer(
-        self, model: Model, locations: pd.DataFrame, least: float
-    ) -> Callable[[StayArrays], UserScores]:
+        self, model: Model, locations: pd.DataFrame, least: float, options: Settings
+    ) -> UserScorer:
         """No slot counts as less likely than `least`, and no place than that over all places."""
 
     def familiarity(self, model: Model, stays: StayArrays) -> dict[str, Floats]:
         """By name, how well each user fits those parameters that `scorer` takes as given."""
+        return {}
 
+    @abstractmethod
+    def chances(self, model: Model, first_slot: int, slots: int) -> Floats:
+        """Per slot, the chance of the typical place, a trip, leaving, and starting a stay away."""
 
-class ChainFamily(Protocol):
-    """A Markov diary, and then places for it.
+    @abstractmethod
+    def tells_weekdays_apart(self, model: Model) -> bool: ...
 
-    `constants` are those of `rho`, `gamma` and `distance_exponent` that the user gave.
-    """
+    def summary(self, model: Model) -> list[str]:
+        """Lines on what `learn` found."""
+        return []
 
-    def learn(self, users: Users, options: LearnOptions) -> Model: ...
+    def description(self, model: Model) -> Description:
+        """What `inspect` shows besides the contents of any model."""
+        return {}
 
-    def diary(self, model: Model) -> DiaryGenerator: ...
+    def manifest_fault(self, manifest: Mapping[str, Any]) -> str | None:
+        """What is wrong with a stored `calibration`, in words."""
+        return None
 
-    def diary_law(self, model: Model) -> DiaryLaw: ...
-
-    def places(
-        self, model: Model, territory: Territory, constants: Mapping[str, float], top_k: int
-    ) -> TrajectoryGenerator: ...
-
-    def place_scorer(
-        self, model: Model, territory: Territory, constants: Mapping[str, float], least: float
-    ) -> PlaceScorer:
-        """No choice counts as less likely than `least`."""
+    def parts_fault(self, has_parameters: bool) -> str | None:
+        """What is wrong with a stored model's having `parameters/`, or lacking them."""
+        return None

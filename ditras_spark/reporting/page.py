@@ -12,6 +12,7 @@ from ditras_spark.evaluation.classifier import FEATURES
 from ditras_spark.evaluation.privacy import MEMBERSHIP_TESTS
 from ditras_spark.evaluation.results import Evaluation
 from ditras_spark.evaluation.routines import ROUTINE_MEASURES
+from ditras_spark.models.catalogue import family_of
 from ditras_spark.reporting import heat_maps, maps, plots, verdict, weeks, wording
 from ditras_spark.reporting.privacy import leak_in_words, singling_out
 from ditras_spark.reporting.templating import environment
@@ -63,6 +64,7 @@ def _pictures(evaluation: Evaluation) -> dict[str, Any]:
     synthetic = [dataset.histograms for dataset in evaluation.synthetic.values()]
     best_number = list(evaluation.synthetic).index(evaluation.most_realistic)
     sample, model = evaluation.sample_stays, evaluation.model
+    has_diary = model is not None and family_of(model).follows_transitions
     return {
         "plots": {
             name: plots.plot(name, counts, [one[name] for one in synthetic], best_number)
@@ -71,7 +73,7 @@ def _pictures(evaluation: Evaluation) -> dict[str, Any]:
         "returns": plots.return_plot(real.profile.return_times, best.profile.return_times),
         "looks": plots.LOOKS,
         "rhythm_maps": heat_maps.rhythm_maps(real, best),
-        "diary_maps": heat_maps.diary_maps(model) if model and not model.has_routines else [],
+        "diary_maps": heat_maps.diary_maps(model) if model and has_diary else [],
         "visit_maps": maps.visit_maps(real, best),
         "map_side": maps.SIDE,
         "least_users": maps.LEAST_USERS,

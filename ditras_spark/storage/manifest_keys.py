@@ -4,24 +4,20 @@ A key with a default may be absent, and the default itself is never used. Unknow
 so that a later release may add some.
 """
 
-import json
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
     BaseModel,
-    ConfigDict,
     Field,
-    ValidationError,
     model_validator,
 )
 
 from ditras_spark.base.clock import HOURS_OF_A_DAY, Clock, Period
 from ditras_spark.base.provenance import NOISY, RECORDS, TABLE, UNKNOWN
+from ditras_spark.base.stored_keys import STRICT, Positive, first_fault
 from ditras_spark.base.units import MINUTES_PER_DAY
-
-_MOST_SHOWN_CHARACTERS = 40
 
 
 def _divides_a_day(minutes: int) -> int:
@@ -31,7 +27,6 @@ def _divides_a_day(minutes: int) -> int:
 
 
 Count = Annotated[int, Field(ge=0, lt=2**63)]
-Positive = Annotated[int, Field(ge=1, lt=2**63)]
 Amount = Annotated[float, Field(ge=0)]
 SlotMinutes = Annotated[Positive, AfterValidator(_divides_a_day)]
 Checksum = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
@@ -40,7 +35,7 @@ HoursOfADay = Annotated[str, Field(pattern=f"^{HOURS_OF_A_DAY}$")]
 
 
 class _Keys(BaseModel):
-    model_config = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
+    model_config = STRICT
 
 
 class _Guarantee(_Keys):
@@ -134,45 +129,14 @@ class _Model(_DatasetOrModel):
         return self
 
 
-class _RoutinesHeader(_Keys):
-    """Whether this release knows the version is for the model's family to say."""
-
-    kind: Literal["routines"]
-    version: Positive
-
-
 def first_wrong_key(manifest: Mapping[str, Any]) -> str | None:
     """What is wrong, in words."""
     kind = manifest.get("kind")
     keys = _Dataset if kind == "dataset" else _Model if kind == "model" else _Output
-    if fault := _first_fault(keys, manifest):
+    if fault := first_fault(keys, manifest):
         return fault
-    calibration = manifest["calibration"] if kind == "model" else None
-    if calibration is None:
+    if kind != "model":
         return None
-    if "kind" in calibration:
-        return _first_fault(_RoutinesHeader, calibration, "calibration")
-    from ditras_spark.models.legacy.calibrated.parameters import Parameters
+    from ditras_spark.models.catalogue import family_in
 
-    if fault := _first_fault(Parameters, calibration, "calibration"):
-        return fault
-    if len(Parameters.model_validate(calibration).classes) != len(manifest["classes"]):
-        return "calibration.classes and classes should be equally many"
-    return None
-
-
-def _first_fault(keys: type[BaseModel], values: Mapping[str, Any], *above: str) -> str | None:
-    try:
-        keys.model_validate_json(json.dumps(values), strict=True)
-    except ValidationError as error:
-        fault = error.errors()[0]
-    else:
-        return None
-    key = ".".join(map(str, (*above, *fault["loc"])))
-    rule = fault["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("String ")
-    if fault["type"] == "missing":
-        return f"it has no {key!r}"
-    if fault["type"] == "extra_forbidden":
-        return f"{key} is not known to this release"
-    value = json.dumps(fault["input"])[:_MOST_SHOWN_CHARACTERS]
-    return f"{key} is {value}, but {rule}" if key else rule
+    return family_in(manifest).manifest_fault(manifest)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.model import Model, PersonClass
 from ditras_spark.base.schemas import TRANSITIONS
+from ditras_spark.models.catalogue import family_in
 from ditras_spark.storage.locations import read_stored_locations, write_locations
 from ditras_spark.storage.manifest import listed_parts, read_manifest
 from ditras_spark.storage.paths import StoragePath, running_session
@@ -49,10 +50,8 @@ def read_model_folder(folder: StoragePath) -> Model:
         details=manifest,
         parameters=_parameters(folder / "parameters") if has_parameters else {},
     )
-    if model.has_routines and not has_parameters:
-        raise unusable(folder, "its calibration is of routines, but files lists no parameters")
-    if model.calibration is None and has_parameters:
-        raise unusable(folder, "it has parameters, but its calibration is null")
+    if fault := family_in(manifest).parts_fault(has_parameters):
+        raise unusable(folder, fault)
     return model
 
 

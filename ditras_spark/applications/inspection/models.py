@@ -15,6 +15,7 @@ from ditras_spark.base.model import Model
 from ditras_spark.base.provenance import provenance_in_words, provenance_of
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core import coverage
+from ditras_spark.models.catalogue import family_of
 from ditras_spark.reporting.wording import percent
 
 
@@ -22,11 +23,11 @@ def model_lines(model: Model, options: ExpectationOptions) -> list[str]:
     expected = expectations(model, **options.model_dump())
     home = "at the typical place" if model.has_typical_weeks else "at home"
     run = f"{options.duration} from {options.start:%A %Y-%m-%d %H:%M}"
-    source = "simulated" if model.has_routines else "from the chain"
+    source = family_of(model).chances_source
     return [
         *fact_lines(_contents(model)),
         *_privacy_lines(model),
-        *_calibration_lines(model),
+        *_description_lines(model),
         "",
         f"Expected of an agent in {run}, {source}:",
         *fact_lines(_expected(expected, home, model.has_typical_weeks)),
@@ -93,15 +94,11 @@ def _privacy_lines(model: Model) -> list[str]:
     ]
 
 
-def _calibration_lines(model: Model) -> list[str]:
-    if model.calibration is None:
-        return []
-    if model.has_routines:
-        numbers = {"parameters": sum(array.size for array in model.parameters.values())}
-        ties = {"ties_learned_from": model.details.get("ties", {}).get("used")}
-        facts = model.details.get("fit", {}) | numbers | ties
-        return ["", "Routines:", *fact_lines(in_words(facts))]
-    return ["", "Calibrated parameters:", *fact_lines(in_words(model.calibration))]
+def _description_lines(model: Model) -> list[str]:
+    lines = []
+    for heading, facts in family_of(model).description(model).items():
+        lines += ["", f"{heading}:", *fact_lines(in_words(facts))]
+    return lines
 
 
 def _expected(expected: Expectations, home: str, is_upper_bound: bool) -> dict[str, str]:
@@ -127,7 +124,7 @@ def _hourly_lines(at_home: pd.Series, model: Model) -> list[str]:
     starts = pd.date_range(
         at_home.index[0], periods=len(chances), freq=f"{part_minutes}min", unit="s"
     )
-    by_weekday = model.period == "week" or model.has_typical_weeks or model.has_routines
+    by_weekday = family_of(model).tells_weekdays_apart(model)
     table = pd.Series(chances).groupby([starts.weekday * by_weekday, starts.hour]).mean().unstack()
     rows = {"hour": [f"{hour:02}" for hour in table.columns]}
     for weekday, row in table.iterrows():

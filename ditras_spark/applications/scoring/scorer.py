@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -13,26 +13,22 @@ import pyarrow as pa
 from ditras_spark.applications.options import ScoreOptions
 from ditras_spark.applications.scoring.ranking import ranked
 from ditras_spark.applications.scoring.territory import scored_territory
-from ditras_spark.base.clock import Clock, Period
+from ditras_spark.base.clock import Clock
 from ditras_spark.base.dataset import Dataset, Frame
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.keywords import ScoreKeywords
 from ditras_spark.base.model import Model
 from ditras_spark.base.units import format_minutes
-from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.arrays import Integers
 from ditras_spark.core.segments import Segments, against_home, against_weeks
 from ditras_spark.core.stays import places_of
-from ditras_spark.core.territory import territory_of
-from ditras_spark.core.transitions import transitions_of
 from ditras_spark.core.typical_weeks import with_typical_weeks
 from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.datasets import frame_of, users_of
 from ditras_spark.engines.interface import Table
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.models.catalogue import family_of
-from ditras_spark.models.ditras.diary_scores import diary_scores
-from ditras_spark.models.family import DiaryLaw, JointFamily, PlaceScorer, UserScores
-from ditras_spark.models.options import given_constants, refuse_settings_of_depr
+from ditras_spark.models.family import UserScorer
 
 _COLUMNS = {
     **dict.fromkeys(("log_likelihood", "per_slot", "diary", "places", "new_places"), pa.float64()),
@@ -64,7 +60,7 @@ def score(dataset: Dataset[Frame], model: Model, **options: Unpack[ScoreKeywords
 class Scorer:
     clock: Clock
     has_typical_weeks: bool
-    scores: Callable[[Segments], UserScores]
+    scores: UserScorer
 
     def rows(self, batch: UserBatch) -> Iterator[dict[str, Any]]:
         if not self.has_typical_weeks:
@@ -80,38 +76,6 @@ class Scorer:
         return sums | scores._asdict() | activity
 
 
-@dataclass(frozen=True, eq=False)
-class _ChainScorer:
-    clock: Clock
-    period: Period
-    class_shares: Floats
-    diary: DiaryLaw
-    least_probability: float
-    places: PlaceScorer
-
-    def __call__(self, segments: Segments) -> UserScores:
-        """A user's class is not seen, so the likelihood is the mixture over all classes."""
-        seen = transitions_of(segments, self.clock, self.period)
-        diaries, unseen_transitions = diary_scores(
-            self.diary, segments, seen, self.least_probability
-        )
-        places, new_places, unseen_places = np.broadcast_to(
-            self.places(segments), (3, *diaries.shape)
-        )
-        diaries += np.log(self.class_shares)[:, None]
-        diary, total = np.logaddexp.reduce(diaries), np.logaddexp.reduce(diaries + places)
-        class_id = (diaries + places).argmax(axis=0)
-        of_class = class_id, np.arange(segments.users)
-        return UserScores(
-            diary,
-            total - diary,
-            new_places[of_class],
-            class_id.astype(np.int32),
-            unseen_transitions[of_class].astype(np.int64),
-            unseen_places[of_class].astype(np.int64),
-        )
-
-
 def _activity(segments: Segments) -> dict[str, Integers]:
     user = segments.user
     return {
@@ -124,14 +88,8 @@ def _activity(segments: Segments) -> dict[str, Integers]:
 
 
 def scorer_of(model: Model, locations: pd.DataFrame, options: ScoreOptions) -> Scorer:
-    family, least = family_of(model), options.unseen_probability
-    if isinstance(family, JointFamily):
-        refuse_settings_of_depr(options)
-        return Scorer(model.clock, False, family.scorer(model, locations, least))
-    territory = territory_of(locations.assign(home_weight=1.0))  # homes are given, not drawn
-    places = family.place_scorer(model, territory, given_constants(options), least / len(locations))
-    about = model.clock, model.period, model.class_shares, family.diary_law(model)
-    return Scorer(model.clock, model.has_typical_weeks, _ChainScorer(*about, least, places))
+    scores = family_of(model).scorer(model, locations, options.unseen_probability, options)
+    return Scorer(model.clock, model.has_typical_weeks, scores)
 
 
 def user_scores(

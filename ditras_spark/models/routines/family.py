@@ -1,26 +1,51 @@
 """The model of routines, as the stages use it. Its modules load only when it is used."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
+from pydantic import BaseModel
 
 from ditras_spark.base.logs import log
 from ditras_spark.base.model import Model
+from ditras_spark.base.stored_keys import STRICT, Positive, first_fault
+from ditras_spark.config.settings import Settings
 from ditras_spark.core.arrays import Floats
-from ditras_spark.core.stays import StayArrays
-from ditras_spark.core.users import Users
-from ditras_spark.models.family import UserScores
-from ditras_spark.models.options import LearnOptions
-from ditras_spark.models.simulation.simulator import Simulation
+from ditras_spark.models.family import Description, Family, Run, UserScorer
+from ditras_spark.models.options import LearnOptions, refuse_settings_of_depr
+
+if TYPE_CHECKING:
+    from ditras_spark.core.stays import StayArrays
+    from ditras_spark.core.users import Users
+    from ditras_spark.models.simulation.simulator import Simulation
 
 
-class Routines:
+class _Header(BaseModel):
+    """Whether this release knows the version is checked with the parameters."""
+
+    model_config = STRICT
+
+    kind: Literal["routines"]
+    version: Positive
+
+
+class Routines(Family):
+    name = "a model of routines"
+    chances_source = "simulated"
+    score_notes = ("Each user's anchors and traits are taken from their own trace.",)
+
     def learn(self, users: Users, options: LearnOptions) -> Model:
         from ditras_spark.models.routines.fit.learning import learn_routines
 
         return learn_routines(users, options)
 
-    def simulation(
+    def simulation(self, model: Model, locations: pd.DataFrame, run: Run) -> Simulation:
+        refuse_settings_of_depr(run.options)
+        return self.lives(model, locations, run.seed, run.max_speed_kmh, run.is_like)
+
+    def lives(
         self,
         model: Model,
         locations: pd.DataFrame,
@@ -39,10 +64,11 @@ class Routines:
         return lives
 
     def scorer(
-        self, model: Model, locations: pd.DataFrame, least: float
-    ) -> Callable[[StayArrays], UserScores]:
+        self, model: Model, locations: pd.DataFrame, least: float, options: Settings
+    ) -> UserScorer:
         from ditras_spark.models.routines.scores import routine_scorer
 
+        refuse_settings_of_depr(options)
         return routine_scorer(model, locations, least)
 
     def familiarity(self, model: Model, stays: StayArrays) -> dict[str, Floats]:
@@ -50,3 +76,35 @@ class Routines:
 
         assert model.locations is not None
         return routine_scorer(model, model.locations, 0).familiarity(stays)
+
+    def chances(self, model: Model, first_slot: int, slots: int) -> Floats:
+        from ditras_spark.models.simulation.chances import simulated_chances
+
+        assert model.locations is not None
+        lives = self.lives(model, model.locations, seed=0, max_speed_kmh=None, is_like=False)
+        return simulated_chances(lives, first_slot, slots)
+
+    def tells_weekdays_apart(self, model: Model) -> bool:
+        return True
+
+    def summary(self, model: Model) -> list[str]:
+        fit = model.details["fit"]
+        return [
+            f"Fitted routines on {fit['sampled_users']:,} of them, "
+            f"with the territory in {fit['areas']} areas."
+        ]
+
+    def description(self, model: Model) -> Description:
+        numbers = {"parameters": sum(array.size for array in model.parameters.values())}
+        ties = {"ties_learned_from": model.details.get("ties", {}).get("used")}
+        return {
+            "Routines": model.details.get("fit", {}) | numbers | ties,
+        }
+
+    def manifest_fault(self, manifest: Mapping[str, Any]) -> str | None:
+        return first_fault(_Header, manifest["calibration"], "calibration")
+
+    def parts_fault(self, has_parameters: bool) -> str | None:
+        if has_parameters:
+            return None
+        return "its calibration is of routines, but files lists no parameters"

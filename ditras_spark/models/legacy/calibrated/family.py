@@ -1,43 +1,68 @@
 """The calibrated model, as the stages use it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from ditras_spark.base.model import Model
-from ditras_spark.core.territory import Territory
-from ditras_spark.core.users import Users
-from ditras_spark.models.ditras.diary_law import chain_law
-from ditras_spark.models.family import DiaryLaw, PlaceScorer
-from ditras_spark.models.interface import DiaryGenerator, TrajectoryGenerator
-from ditras_spark.models.legacy.calibrated.diary import calibrated_diary
-from ditras_spark.models.legacy.calibrated.laws import leaving_hazards
+from ditras_spark.base.stored_keys import first_fault
+from ditras_spark.models.ditras.chain_family import ChainFamily
+from ditras_spark.models.family import Description, DiaryLaw, PlaceScorer
 from ditras_spark.models.legacy.calibrated.parameters import Parameters
-from ditras_spark.models.legacy.calibrated.place_scores import calibrated_scorer
-from ditras_spark.models.legacy.calibrated.places import calibrated_depr
-from ditras_spark.models.legacy.calibrated.shrinkage import shrunk_transitions
 from ditras_spark.models.options import LearnOptions
 
+if TYPE_CHECKING:
+    from ditras_spark.core.territory import Territory
+    from ditras_spark.core.users import Users
+    from ditras_spark.models.interface import DiaryGenerator, TrajectoryGenerator
 
-class Calibrated:
+
+class Calibrated(ChainFamily):
+    name = "calibrated"
+    score_notes = (
+        "Each class is judged by its median agent: the spread between agents is left out.",
+    )
+
     def learn(self, users: Users, options: LearnOptions) -> Model:
-        from ditras_spark.models.legacy.calibrated.fit.learning import (
-            learn_calibrated,  # loads SciPy
-        )
+        from ditras_spark.models.legacy.calibrated.fit.learning import learn_calibrated
 
         return learn_calibrated(users, options)
 
     def diary(self, model: Model) -> DiaryGenerator:
+        from ditras_spark.models.legacy.calibrated.diary import calibrated_diary
+
         return calibrated_diary(model)
 
     def diary_law(self, model: Model) -> DiaryLaw:
+        from ditras_spark.models.ditras.diary_law import chain_law
+        from ditras_spark.models.legacy.calibrated.laws import leaving_hazards
+        from ditras_spark.models.legacy.calibrated.shrinkage import shrunk_transitions
+
         hazards = leaving_hazards(Parameters.of(model), model.clock)
         return chain_law(shrunk_transitions(model), model, hazards)
 
     def places(
         self, model: Model, territory: Territory, constants: Mapping[str, float], top_k: int
     ) -> TrajectoryGenerator:
+        from ditras_spark.models.legacy.calibrated.places import calibrated_depr
+
         return calibrated_depr(territory, Parameters.of(model).changed(**constants), top_k=top_k)
 
     def place_scorer(
         self, model: Model, territory: Territory, constants: Mapping[str, float], least: float
     ) -> PlaceScorer:
+        from ditras_spark.models.legacy.calibrated.place_scores import calibrated_scorer
+
         return calibrated_scorer(territory, Parameters.of(model).changed(**constants), least)
+
+    def description(self, model: Model) -> Description:
+        return {"Calibrated parameters": model.calibration or {}}
+
+    def manifest_fault(self, manifest: Mapping[str, Any]) -> str | None:
+        calibration = manifest["calibration"]
+        if fault := first_fault(Parameters, calibration, "calibration"):
+            return fault
+        if len(Parameters.model_validate(calibration).classes) != len(manifest["classes"]):
+            return "calibration.classes and classes should be equally many"
+        return None
