@@ -97,10 +97,11 @@ def spans_of(stays: StayArrays) -> tuple[Integers, Integers, Integers]:
     return offsets, stays.start_slot[firsts], stays.end_slot[lasts]
 
 
-def places_of(stays: StayArrays) -> Places:
+def places_of(stays: StayArrays, weights: Integers | None = None) -> Places:
+    """Any `weights`, one above 0 for each stay, count in place of its slots."""
     columns = np.empty((3, len(stays.user)), np.int64)
     slots_at = np.zeros(int(stays.location.max(initial=0)) + 1, np.int64)
-    slots = stays.end_slot - stays.start_slot
+    slots = stays.end_slot - stays.start_slot if weights is None else weights
     used = _rank_places(stays.offsets, stays.location, slots, slots_at, columns)
     return Places(*columns[:, :used])
 

@@ -1,0 +1,95 @@
+"""Home and work, and the purpose of a stay. One rule serves real users and agents."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ditras_spark.base.clock import Clock
+from ditras_spark.core.arrays import Floats, Integers, Marks, starts_run
+from ditras_spark.core.gravity.limits import NOWHERE
+from ditras_spark.core.stays import StayArrays, places_of
+from ditras_spark.core.user_measures import by_user, minutes_in_hours
+
+PURPOSES = ("home", "work", "other")
+HOME, WORK, OTHER = range(len(PURPOSES))
+
+# About half a shift, on more than one day a week: part-time jobs and schools count.
+LEAST_WORK_STAY_HOURS = 3.5
+LEAST_WORK_DAYS_SHARE = 0.2
+_NIGHT_HOURS = (22, 24 + 6)
+
+
+class Anchors(NamedTuple):
+    """Rows of the locations, one for each person. `work` is `NOWHERE` for none."""
+
+    home: Integers
+    work: Integers
+
+
+class Habit(NamedTuple):
+    """How each person uses one place. NaN is for what a trace does not show.
+
+    Attributes:
+        stay_hours: the usual length of a stay there.
+        days_share: the share of the watched days on which the person goes there.
+    """
+
+    stay_hours: Floats
+    days_share: Floats
+
+
+def is_work(habit: Habit) -> Marks:
+    """The rule. It does not ask for the hour, so night shifts count."""
+    return (habit.stay_hours >= LEAST_WORK_STAY_HOURS) & (habit.days_share >= LEAST_WORK_DAYS_SHARE)
+
+
+def anchors_from(home: Integers, second: Integers, habit: Habit) -> Anchors:
+    """Work is the second place, if the habit there is that of work."""
+    return Anchors(home, np.where(is_work(habit) & (second != home), second, NOWHERE))
+
+
+def anchors_of(stays: StayArrays, clock: Clock) -> Anchors:
+    """As the users' stays show them."""
+    home = homes_of(stays, clock)
+    second = second_places_of(stays, home)
+    return anchors_from(home, second, habit_at(second, stays, clock))
+
+
+def homes_of(stays: StayArrays, clock: Clock) -> Integers:
+    """The place of most time, with the night counted twice.
+
+    By time alone, a long day at work would outweigh home in a short trace.
+    """
+    minutes = (stays.end_slot - stays.start_slot) * clock.slot_minutes
+    return places_of(stays, minutes + minutes_in_hours(stays, clock, *_NIGHT_HOURS)).homes
+
+
+def second_places_of(stays: StayArrays, home: Integers) -> Integers:
+    """The place of most time after home, or `NOWHERE`."""
+    places = places_of(stays)
+    away = np.flatnonzero(places.location != home[places.user])
+    best = away[starts_run(places.user[away])]
+    second = np.full(stays.users, NOWHERE)
+    second[places.user[best]] = places.location[best]
+    return second
+
+
+def habit_at(place: Integers, stays: StayArrays, clock: Clock) -> Habit:
+    """`place` has a location for each user. The usual stay is the median one."""
+    slots = stays.end_slot - stays.start_slot
+    there = stays.location == place[stays.user]
+    visitor = stays.user[there]
+    day = stays.start_slot[there] // clock.slots_per_day
+    visited_days = np.bincount(visitor[starts_run(visitor) | starts_run(day)], None, stays.users)
+    watched_days = np.bincount(stays.user, slots) / clock.slots_per_day
+    return Habit(
+        stay_hours=by_user(visitor, slots[there] * clock.slot_minutes / 60, "median", stays.users),
+        days_share=visited_days / np.maximum(watched_days, visited_days),
+    )
+
+
+def purposes_of(stays: StayArrays, anchors: Anchors) -> Integers:
+    """Of each stay, as its place in `PURPOSES`. Work at the home's own location is `HOME`."""
+    at_home = stays.location == anchors.home[stays.user]
+    at_work = stays.location == anchors.work[stays.user]
+    return np.select([at_home, at_work], [HOME, WORK], OTHER)
