@@ -13,6 +13,7 @@ from ditras_spark.core.gravity.decay import straight_m2
 from ditras_spark.core.gravity.limits import NOWHERE, Leg, within_reach
 from ditras_spark.core.gravity.sampler import draw_by_scan
 from ditras_spark.core.gravity.tree import Tree, build_tree
+from ditras_spark.core.purposes import Anchors, Habit, anchors_from
 from ditras_spark.core.rows import row_format
 from ditras_spark.core.streams import (
     HOME_STRATUM,
@@ -103,7 +104,24 @@ class Lives(Simulation):
     networks: Networks
 
     def stays(self, batch: Population) -> Stays:
-        work, size = new_work(len(self.geography.area), self.clock), len(batch.ids)
+        work = new_work(len(self.geography.area), self.clock)
+        run = _Run(self.seed, self.reach_m2, self.is_like)
+        anchors, traits = self._at_birth(work, batch)
+        plans = self.plans(work, batch, traits)
+        stays = np.empty((4, (batch.end_slots - batch.start_slots).sum()), np.int64)
+        born = _Born(anchors, traits, plans)
+        used = _live(work, self.geography, self.networks, run, batch, born, Stays(*stays))
+        return Stays(*stays[:, :used])
+
+    def anchors(self, batch: Population) -> Anchors:
+        places, traits = self._at_birth(new_work(len(self.geography.area), self.clock), batch)
+        home, second = places.T
+        habit = Habit(np.exp(traits[:, trait.SECOND_STAY]), traits[:, trait.SECOND_DAYS])
+        return anchors_from(home, second, habit)
+
+    def _at_birth(self, work: Work, batch: Population) -> tuple[Integers, Floats]:
+        """Each agent's home and second place, and its traits."""
+        size = len(batch.ids)
         run = _Run(self.seed, self.reach_m2, self.is_like)
         watched = np.add.reduceat(batch.end_slots - batch.start_slots, batch.offsets[:-1])
         anchors, traits = np.empty((size, 2), np.int64), np.empty((size, trait.TRAITS))
@@ -111,10 +129,7 @@ class Lives(Simulation):
         traits[:, trait.WATCHED] = np.log(watched * self.clock.slot_minutes / 60)
         room = np.empty((3, trait.TRAITS))
         _give_birth(work, self.geography, self.births, run, batch.ids, anchors, traits, room)
-        plans, stays = self.plans(work, batch, traits), np.empty((4, watched.sum()), np.int64)
-        born = _Born(anchors, traits, plans)
-        used = _live(work, self.geography, self.networks, run, batch, born, Stays(*stays))
-        return Stays(*stays[:, :used])
+        return anchors, traits
 
     def homes(self, ids: Integers) -> Integers:
         """`NOWHERE` where birth is to draw one."""
