@@ -39,6 +39,8 @@ class Dataset(Generic[Frame]):
         grouped_stays: `stays` itself if each user's are known to lie together and in order, which
             spares a shuffle. Leave it alone: it no longer counts once `stays` is replaced.
         ties: `user_id` and `other_id`, a row a pair of friends, if it was generated with any.
+        users: `user_id`, `home_id`, `work_id` (null for none) and `weight`, a row an agent, if it
+            was generated. `home_and_work` finds those places for real users too.
 
     Example:
         >>> first_ten = synthetic.stays[synthetic.stays["user_id"] < 10]
@@ -54,9 +56,10 @@ class Dataset(Generic[Frame]):
     details: Mapping[str, Any] = field(default_factory=dict)
     grouped_stays: Frame | None = None
     ties: Frame | None = None
+    users: Frame | None = None
 
     def __post_init__(self) -> None:
-        for name in ("stays", "locations", "ties"):
+        for name in ("stays", "locations", "ties", "users"):
             if is_local_frame(table := getattr(self, name)):
                 object.__setattr__(self, name, as_pandas(table, name))
 

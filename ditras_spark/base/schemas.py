@@ -18,6 +18,7 @@ TRANSITIONS = pa.schema(
     ]
 )
 TIES = pa.schema({"user_id": pa.int64(), "other_id": pa.int64()})
+USER_COLUMNS = ("user_id", "home_id", "work_id", "weight")
 TRANSITION_KEY = ["class_id", "slot", "typical", "stay_slots"]
 
 
@@ -38,6 +39,12 @@ def locations_schema(locations: pd.DataFrame) -> pa.Schema:
     weights = [name for name in WEIGHTS if name in locations]
     numbers = [(name, pa.float64()) for name in (*axes_of(locations.columns), *weights)]
     return pa.schema([("location_id", location_id_type(locations)), *numbers])
+
+
+def synthetic_users_schema(locations: pd.DataFrame) -> pa.Schema:
+    location_id = location_id_type(locations)
+    types = [pa.int64(), location_id, location_id, pa.float64()]
+    return pa.schema(zip(USER_COLUMNS, types, strict=True))
 
 
 def synthetic_stays_schema(locations: pd.DataFrame) -> pa.Schema:

@@ -84,8 +84,10 @@ def run(engine: Engine, settings: GenerateSettings) -> list[str]:
         with stage("Generating agents"):
             stays = write(agents.stays, output.folder / "stays")
             ties = None if agents.ties is None else agents.ties.write(output.folder / "ties")
+            assert agents.user_table is not None
+            users = agents.user_table.write(output.folder / "users")
         is_grouped = not settings.partition_by_date
-        store_all_but_stays(agents, output, stays, is_grouped=is_grouped, ties=ties)
+        store_all_but_stays(agents, output, stays, is_grouped=is_grouped, ties=ties, users=users)
     counts, privacy = output.manifest["counts"], output.manifest.get("privacy")
     return [
         f"Generated {counts['users']:,} synthetic agents with {stays:,} stays "

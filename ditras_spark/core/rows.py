@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from ditras_spark.base.clock import Clock
 from ditras_spark.base.schemas import WALL_TIME, id_array, synthetic_stays_schema
 from ditras_spark.core.arrays import Integers
+from ditras_spark.core.gravity.limits import NOWHERE
+from ditras_spark.core.purposes import Anchors
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,12 @@ class RowFormat:
             *(axis.take(rows) for axis in self.coordinates),
         ]
         return pa.RecordBatch.from_arrays(columns, schema=self.schema)
+
+
+def anchor_columns(anchors: Anchors, location_ids: pa.Array) -> dict[str, pa.Array]:
+    """`home_id`, and `work_id`, which is null for none."""
+    work = pa.array(anchors.work, mask=anchors.work == NOWHERE)
+    return {"home_id": location_ids.take(anchors.home), "work_id": location_ids.take(work)}
 
 
 def row_format(

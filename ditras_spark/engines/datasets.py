@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ditras_spark.base.dataset import Dataset
-from ditras_spark.base.schemas import TIES
+from ditras_spark.base.schemas import TIES, USER_COLUMNS
 from ditras_spark.core.compiled import announce_empty_cache
 from ditras_spark.core.users import whole_users
 from ditras_spark.engines.grouping import lies_by_user
@@ -13,9 +13,16 @@ from ditras_spark.engines.interface import Engine, Table
 from ditras_spark.engines.local import LocalEngine, LocalTable
 from ditras_spark.engines.row_groups import ROWS_PER_BATCH
 from ditras_spark.engines.users import STAY_COLUMNS, EngineUsers
-from ditras_spark.storage.datasets import GROUPED, has_ties, is_surely_grouped, read_all_but_stays
+from ditras_spark.storage.datasets import (
+    GROUPED,
+    has_ties,
+    has_users,
+    is_surely_grouped,
+    read_all_but_stays,
+)
 from ditras_spark.storage.pandas_stays import is_on_spark, stays_by_user, tie_table
 from ditras_spark.storage.paths import storage_path
+from ditras_spark.storage.user_tables import user_frame, users_from_pandas
 
 _ROWS_PER_PARTITION = 250_000
 
@@ -38,6 +45,7 @@ def _local_users(dataset: Dataset) -> EngineUsers:
     parts = whole_users(stays.to_batches(_ROWS_PER_PARTITION // 8), _ROWS_PER_PARTITION)
     partitions = [partial(part.to_batches, ROWS_PER_BATCH) for part in parts]
     ties = tie_table(dataset)
+    listed = users_from_pandas(dataset)
     return EngineUsers(
         LocalEngine(),
         LocalTable(partitions, stays.schema),
@@ -47,6 +55,7 @@ def _local_users(dataset: Dataset) -> EngineUsers:
         dataset.details,
         is_grouped=True,
         ties=None if ties is None else LocalTable.of(ties),
+        user_table=None if listed is None else LocalTable.of(listed),
     )
 
 
@@ -58,6 +67,11 @@ def frame_of(table: Table) -> Any:
 
     assert isinstance(table, SparkTable)
     return table.frame
+
+
+def user_frame_of(table: Table) -> Any:
+    """`frame_of` a table that has `work_id`."""
+    return user_frame(table.collected()) if isinstance(table, LocalTable) else frame_of(table)
 
 
 def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
@@ -72,4 +86,5 @@ def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
         is_grouped = lies_by_user(engine.read(folder / "stays", ["user_id"]))
     facts = manifest["slot_minutes"], manifest["synthetic"], manifest, is_grouped
     ties = engine.read(folder / "ties", TIES.names) if has_ties(manifest) else None
-    return EngineUsers(engine, stays, locations, *facts, ties=ties)
+    listed = engine.read(folder / "users", USER_COLUMNS) if has_users(manifest) else None
+    return EngineUsers(engine, stays, locations, *facts, ties=ties, user_table=listed)

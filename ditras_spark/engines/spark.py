@@ -23,6 +23,7 @@ from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.encoded_files import write_mapped
 from ditras_spark.storage.paths import LocalPath, StoragePath
 from ditras_spark.storage.tables import read_table
+from ditras_spark.storage.user_tables import users_from_spark
 from ditras_spark.storage.writers import write_lines_checked
 
 _ROWS_PER_TASK = 16_000_000
@@ -176,6 +177,7 @@ class SparkEngine:
 
 def users_of_dataset(dataset: Dataset) -> EngineUsers:
     times = [F.col(name).cast("timestamp_ntz").alias(name) for name in ("start_time", "end_time")]
+    listed = users_from_spark(dataset)
     return EngineUsers(
         SparkEngine(dataset.stays.sparkSession),
         SparkTable(dataset.stays.select("user_id", "location_id", *times)),
@@ -185,4 +187,5 @@ def users_of_dataset(dataset: Dataset) -> EngineUsers:
         dataset.details,
         is_grouped=dataset.grouped_stays is dataset.stays,
         ties=None if dataset.ties is None else SparkTable(dataset.ties),
+        user_table=None if listed is None else SparkTable(listed),
     )

@@ -34,6 +34,7 @@ class EngineUsers:
         is_grouped: whether each user's stays lie together and in order, in one partition.
         choice: marks the users that count, given their ids.
         ties: `user_id` and `other_id`, if it was generated with friends.
+        user_table: a `Dataset`'s `users`. `choice` does not apply to it.
     """
 
     engine: Engine
@@ -45,6 +46,7 @@ class EngineUsers:
     is_grouped: bool = False
     choice: Callable[[pa.Array], Marks] | None = None
     ties: Table | None = None
+    user_table: Table | None = None
 
     @property
     def clock(self) -> Clock:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -18,9 +20,10 @@ from ditras_spark.base.guarantee import LIKE
 from ditras_spark.base.keywords import GenerateKeywords
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
-from ditras_spark.base.schemas import TIES, synthetic_stays_schema
+from ditras_spark.base.schemas import TIES, synthetic_stays_schema, synthetic_users_schema
+from ditras_spark.core.rows import anchor_columns
 from ditras_spark.core.users import Batches
-from ditras_spark.engines.datasets import frame_of, users_of
+from ditras_spark.engines.datasets import frame_of, user_frame_of, users_of
 from ditras_spark.engines.interface import Engine
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.engines.users import EngineUsers
@@ -30,7 +33,11 @@ from ditras_spark.generation.like import Watched, agents_like
 from ditras_spark.generation.options import GenerateOptions, checked_options
 from ditras_spark.generation.placement import guarantee_holds, locations_for
 from ditras_spark.models.catalogue import family_of
-from ditras_spark.models.simulation.population import watched_between, watched_throughout
+from ditras_spark.models.simulation.population import (
+    Population,
+    watched_between,
+    watched_throughout,
+)
 from ditras_spark.models.simulation.simulator import Simulation
 
 if TYPE_CHECKING:
@@ -54,17 +61,28 @@ class _Task:
     def __call__(self, batches: Batches) -> Batches:
         simulator = self.simulator()
         for batch in batches:
-            ids = batch["id"].to_numpy()
-            if self.watched_slots is None:
-                population = watched_between(ids, batch["edges"])
-            else:
-                population = watched_throughout(ids, *self.watched_slots)
-            yield from simulator.record_batches(population)
+            yield from simulator.record_batches(self._population(batch))
+
+    def users(self, batches: Batches, schema: pa.Schema) -> Batches:
+        simulator = self.simulator()
+        for batch in filter(len, batches):
+            population = self._population(batch)
+            places = anchor_columns(
+                simulator.anchors(population), simulator.row_format.location_ids
+            )
+            columns = {"user_id": population.ids, **places, "weight": np.ones(len(batch))}
+            yield pa.RecordBatch.from_pydict(columns, schema)
 
     def ties(self, batches: Batches) -> Batches:
         simulator = self.simulator()
         for batch in batches:
             yield pa.record_batch(list(simulator.ties(batch["id"].to_numpy()).T.copy()), TIES)
+
+    def _population(self, batch: pa.RecordBatch) -> Population:
+        ids = batch["id"].to_numpy()
+        if self.watched_slots is None:
+            return watched_between(ids, batch["edges"])
+        return watched_throughout(ids, *self.watched_slots)
 
 
 @overload
@@ -99,7 +117,7 @@ def generate(  # type: ignore[misc]
     """A synthetic dataset. A seed gives the same rows with a session and without.
 
     `generate(model, ...)` computes the stays now, in pandas. `generate(spark, model, ...)` gives
-    stays on Spark, which are computed when they are used.
+    stays on Spark, which are computed when they are used. `users` has the agents' home and work.
 
     Args:
         locations: another territory for the model's diary.
@@ -131,6 +149,7 @@ def generate(  # type: ignore[misc]
         details=made.details,
         grouped_stays=stays,
         ties=None if made.ties is None else frame_of(made.ties),
+        users=None if made.user_table is None else user_frame_of(made.user_table),
     )
 
 
@@ -185,6 +204,8 @@ def generated_users(
         by_size = count / _LIKE_AGENTS_PER_PARTITION
         agents = like.agents.spread(_partitions(engine, options, count, by_size), "id")
     stays = agents.map(task, synthetic_stays_schema(territory))
+    users_schema = synthetic_users_schema(territory)
+    user_table = agents.map(partial(task.users, schema=users_schema), users_schema)
     details = {
         "seed": options.seed,
         "counts": {"users": count},
@@ -192,7 +213,16 @@ def generated_users(
     }
     if model.privacy and like is None and guarantee_holds(model, territory):
         details["privacy"] = {key: model.privacy[key] for key in ("unit", "epsilon", "delta")}
-    made = EngineUsers(engine, stays, territory, model.slot_minutes, True, details, is_grouped=True)
+    made = EngineUsers(
+        engine,
+        stays,
+        territory,
+        model.slot_minutes,
+        synthetic=True,
+        details=details,
+        is_grouped=True,
+        user_table=user_table,
+    )
     if not family_of(model).makes_ties:
         return made
     ids = engine.numbers(count, _partitions(engine, options, count, count / _TIED_PER_PARTITION))

@@ -1,4 +1,4 @@
-"""Datasets as folders: `stays/`, `locations/`, any `ties/`, and the manifest."""
+"""Datasets as folders: `stays/`, `locations/`, any `users/` and `ties/`, and the manifest."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ditras_spark.base.calls import session_and_argument
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.geometry import axes_of
-from ditras_spark.base.schemas import TIES, stay_columns
+from ditras_spark.base.schemas import TIES, USER_COLUMNS, stay_columns
 from ditras_spark.storage.checksums import CHECKSUMS, MANIFEST_CHECKSUM
 from ditras_spark.storage.local_tables import read_local_table, write_local_table
 from ditras_spark.storage.locations import read_stored_locations, write_locations
@@ -30,6 +30,13 @@ from ditras_spark.storage.paths import StoragePath, needs_spark, storage_path
 from ditras_spark.storage.publishing import Output, publish
 from ditras_spark.storage.table_checks import check_columns, unusable
 from ditras_spark.storage.tables import read_table, write_table
+from ditras_spark.storage.user_tables import (
+    of_local_stays,
+    of_spark_stays,
+    user_frame,
+    users_from_pandas,
+    users_from_spark,
+)
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -37,6 +44,8 @@ if TYPE_CHECKING:
 
 # In the manifest: each user's stays lie together and in order, within one row group.
 GROUPED = "stays_grouped_by_user"
+# In its counts: the rows of `users/`.
+_USER_ROWS = "user_rows"
 
 
 @overload
@@ -71,6 +80,7 @@ def read_dataset(spark: Any = None, path: Any = None) -> Dataset:  # type: ignor
         details=manifest,
         grouped_stays=stays if is_surely_grouped(manifest) else None,
         ties=_frame(spark, folder / "ties", TIES.names) if has_ties(manifest) else None,
+        users=_user_frame(spark, folder / "users") if has_users(manifest) else None,
     )
 
 
@@ -88,6 +98,12 @@ def _frame(spark: SparkSession | None, folder: StoragePath, names: list[str]) ->
     return stored.select(names)
 
 
+def _user_frame(spark: SparkSession | None, folder: StoragePath) -> Any:
+    if spark is None:
+        return marked_as_personal(user_frame(read_local_table(folder, USER_COLUMNS)))
+    return _frame(spark, folder, list(USER_COLUMNS))
+
+
 def is_surely_grouped(manifest: Manifest) -> bool:
     """Without checksums, another tool may have rearranged the stays since the claim was made."""
     return bool(manifest.get(GROUPED)) and manifest.keys() >= {CHECKSUMS, MANIFEST_CHECKSUM}
@@ -95,6 +111,11 @@ def is_surely_grouped(manifest: Manifest) -> bool:
 
 def has_ties(manifest: Manifest) -> bool:
     return bool(manifest.get("counts", {}).get("ties"))
+
+
+def has_users(manifest: Manifest) -> bool:
+    """Not by the count alone, which an earlier release copies without the table."""
+    return "users" in listed_parts(manifest) and manifest.get("counts", {}).get(_USER_ROWS) != 0
 
 
 def read_all_but_stays(
@@ -123,11 +144,15 @@ def write_dataset(
 
 
 def _write_from_spark(dataset: Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
+    listed = users_from_spark(dataset)
+    if listed is not None and dataset.grouped_stays is not dataset.stays:  # they may be filtered
+        listed = of_spark_stays(listed, dataset.stays)
     with publish(dataset.stays.sparkSession, path, "dataset", overwrite=overwrite) as output:
         stays = dataset.stays.select(stay_columns(dataset.axes))
         rows = write_table(stays, output.folder / "stays")
         ties = None if dataset.ties is None else write_table(dataset.ties, output.folder / "ties")
-        store_all_but_stays(dataset, output, rows, is_grouped=False, ties=ties)
+        users = None if listed is None else write_table(listed, output.folder / "users")
+        store_all_but_stays(dataset, output, rows, is_grouped=False, ties=ties, users=users)
 
 
 def _write_from_pandas(dataset: Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -138,13 +163,17 @@ def _write_from_pandas(dataset: Dataset, path: str | os.PathLike[str], overwrite
         )
     stays = placed_stays(dataset)
     pairs = tie_table(dataset)
+    listed = users_from_pandas(dataset)
     # The stays may have been filtered since they were counted.
     counts = {**dataset.details.get("counts", {}), "users": len(stays["user_id"].unique())}
     counted = replace(dataset, details={**dataset.details, "counts": counts})
     with publish(None, path, "dataset", overwrite=overwrite) as output:
         rows = write_local_table(stays, output.folder / "stays")
         ties = None if pairs is None else write_local_table(pairs, output.folder / "ties")
-        store_all_but_stays(counted, output, rows, is_grouped=True, ties=ties)
+        users = None
+        if listed is not None:
+            users = write_local_table(of_local_stays(listed, stays), output.folder / "users")
+        store_all_but_stays(counted, output, rows, is_grouped=True, ties=ties, users=users)
 
 
 class _Described(Protocol):
@@ -162,8 +191,15 @@ class _Described(Protocol):
 
 
 def store_all_but_stays(
-    dataset: _Described, output: Output, stays: int, *, is_grouped: bool, ties: int | None = None
+    dataset: _Described,
+    output: Output,
+    stays: int,
+    *,
+    is_grouped: bool,
+    ties: int | None = None,
+    users: int | None = None,
 ) -> None:
+    """`stays`, `ties` and `users` are the numbers of rows that were written."""
     locations = dataset.locations
     facts = {
         **write_locations(locations, dataset.details, output.folder),
@@ -172,6 +208,7 @@ def store_all_but_stays(
         GROUPED: is_grouped,
     }
     counts = {**dataset.details.get("counts", {}), "stays": stays, "locations": len(locations)}
-    counts.pop("ties", None)
-    counts |= {} if ties is None else {"ties": ties}
+    for key, rows in {"ties": ties, _USER_ROWS: users}.items():
+        counts.pop(key, None)
+        counts |= {} if rows is None else {key: rows}
     output.manifest = {**dataset.details, **facts, "counts": counts, **output.manifest}

@@ -40,9 +40,9 @@ def is_on_spark(dataset: Dataset) -> bool:
 def stays_by_user(dataset: Dataset, numbers: Sequence[str] = ()) -> pa.Table:
     """The ids, the times and those `numbers`, with each user's stays together and in order."""
     names = ["user_id", "location_id", "start_time", "end_time", *numbers]
-    given = _columns(dataset.stays, names, "stays")
+    given = checked_columns(dataset.stays, names, "stays")
     columns = {
-        "user_id": _ids(given, "user_id"),
+        "user_id": checked_ids(given, "user_id"),
         "location_id": _location_ids(given, location_id_type(dataset.locations)),
         "start_time": _wall_times(given, "start_time"),
         "end_time": _wall_times(given, "end_time"),
@@ -74,11 +74,13 @@ def unknown_location(location_id: object) -> DataError:
 def tie_table(dataset: Dataset) -> pa.Table | None:
     if dataset.ties is None:
         return None
-    given = _columns(dataset.ties, TIES.names, "ties")
-    return pa.table({name: _ids(given, name) for name in TIES.names})
+    given = checked_columns(dataset.ties, TIES.names, "ties")
+    return pa.table({name: checked_ids(given, name) for name in TIES.names})
 
 
-def _columns(frame: pd.DataFrame, names: list[str], what: str) -> pa.Table:
+def checked_columns(
+    frame: pd.DataFrame, names: list[str], what: str, may_be_null: Sequence[str] = ()
+) -> pa.Table:
     """Only these are converted, so the others may hold anything."""
     frame = with_index_as_columns(frame)
     for name in names:
@@ -86,7 +88,7 @@ def _columns(frame: pd.DataFrame, names: list[str], what: str) -> pa.Table:
             raise DataError(f"The {what} need one column {name}, but have {count}. {_MAKE_IT}")
     table = as_arrow(pd.DataFrame({name: frame[name].array for name in names}, copy=False))
     for name in names:
-        if table[name].null_count:
+        if table[name].null_count and name not in may_be_null:
             raise DataError(
                 f"Some of the {what} lack their {name}. Drop those rows, or fill it in."
             )
@@ -97,7 +99,7 @@ def _without_categories(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
-def _ids(table: pa.Table, name: str) -> pa.ChunkedArray:
+def checked_ids(table: pa.Table, name: str) -> pa.ChunkedArray:
     """Whole numbers or text. A join in pandas may leave whole numbers as floats."""
     column = table[name]
     if pa.types.is_signed_integer(column.type):
@@ -114,7 +116,7 @@ def _ids(table: pa.Table, name: str) -> pa.ChunkedArray:
 
 def _location_ids(table: pa.Table, kind: pa.DataType) -> pa.ChunkedArray:
     try:
-        return _ids(table, "location_id").cast(kind)
+        return checked_ids(table, "location_id").cast(kind)
     except pa.ArrowException:
         raise DataError(
             "The stays' location_id is text, but that of the locations is a number. "

@@ -11,6 +11,8 @@ import pyarrow as pa
 from ditras_spark.base.clock import Clock
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Integers, starts_run
+from ditras_spark.core.gravity.limits import NOWHERE
+from ditras_spark.core.purposes import Anchors
 from ditras_spark.core.rows import RowFormat, row_format
 from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.territory import Territory, territory_of
@@ -37,6 +39,10 @@ class Simulation(ABC):
 
     @abstractmethod
     def stays(self, batch: Population) -> Stays: ...
+
+    @abstractmethod
+    def anchors(self, batch: Population) -> Anchors:
+        """The home and any work that each agent is born with. No life is simulated."""
 
     def among(self, agents: int) -> "Simulation":
         """For a run whose agents are numbered from 0 to `agents`. Only friends need to know."""
@@ -68,6 +74,19 @@ class Simulator(Simulation):
         itineraries = itineraries_of(agents, self.diary.diaries(agents), self.typical_places.weeks)
         self.trajectory.choose_places(agents, itineraries)
         return stays_of(batch, itineraries)
+
+    def anchors(self, batch: Population) -> Anchors:
+        """Work is a place of the typical week, so an agent that follows none has none."""
+        agents = self._agents(batch)
+        anchors = self.typical_places.anchors(agents, self.clock)
+        if (anchors.work == NOWHERE).all() or self._has_routine(agents):
+            return anchors
+        return anchors._replace(work=np.full_like(anchors.work, NOWHERE))
+
+    def _has_routine(self, agents: Agents) -> bool:
+        """Only a diary says so, and one of a single slot will do."""
+        briefly = agents._replace(slot_counts=np.ones_like(agents.slot_counts))
+        return self.diary.diaries(briefly).has_routine
 
     def _agents(self, batch: Population) -> Agents:
         size, clock = len(batch.ids), self.clock

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ditras_spark.base.clock import Clock
 from ditras_spark.base.model import Model
+from ditras_spark.core.arrays import starts_run
 from ditras_spark.core.compiled import kernel
 from ditras_spark.core.gravity.limits import NOWHERE, Leg
 from ditras_spark.core.gravity.sampler import Sampler, draw_destination, new_sampler
 from ditras_spark.core.gravity.table import GravityTable, build_table
+from ditras_spark.core.purposes import Anchors, Habit, anchors_from, habit_at, second_places_of
+from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.streams import (
     PERSON_CLASS,
     TYPICAL_PLACES,
@@ -46,6 +50,26 @@ class TypicalPlaces:
         _draw_classes_and_homes(self.class_cumulative, self.home_cumulative, agents, new_stream())
         if self.table is not None:
             _draw_other_places(new_sampler(self.table), agents, new_stream())
+
+    def anchors(self, agents: Agents, clock: Clock) -> Anchors:
+        """Home is abstract place 0. The rule for work is put to the typical week of each class."""
+        weeks = _as_stays(self.weeks)
+        abstract_second = second_places_of(weeks, np.zeros(weeks.users, np.int64))
+        of_classes = habit_at(abstract_second, weeks, clock)
+        abstract = abstract_second[agents.class_ids]
+        places = agents.typical_places
+        second = np.where(abstract == NOWHERE, NOWHERE, places[np.arange(len(places)), abstract])
+        habit = Habit(*(values[agents.class_ids] for values in of_classes))
+        return anchors_from(places[:, 0], second, habit)
+
+
+def _as_stays(weeks: NDArray[np.int8]) -> StayArrays:
+    """Each class as a user, at its abstract places."""
+    class_id, slot = np.indices(weeks.shape).reshape(2, -1)
+    place = weeks.ravel().astype(np.int64)
+    firsts = np.flatnonzero(starts_run(class_id) | starts_run(place))
+    slots = np.diff(firsts, append=len(place))
+    return StayArrays(class_id[firsts], place[firsts], slot[firsts], slot[firsts] + slots)
 
 
 def typical_places_of(model: Model, territory: Territory, top_k: int) -> TypicalPlaces:
