@@ -9,6 +9,8 @@ from .applications.flows.counting import flows as flows
 from .applications.flows.counting import presence as presence
 from .applications.inspection.expectations import Expectations as Expectations
 from .applications.inspection.expectations import expectations as expectations
+from .applications.purposes import home_and_work as home_and_work
+from .applications.purposes import purposes as purposes
 from .applications.routes.output import route as route
 from .applications.scoring.scorer import score as score
 from .base.dataset import Dataset as Dataset

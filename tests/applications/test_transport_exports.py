@@ -11,6 +11,7 @@ import pytest
 from ditras_spark.applications.exports.exporter import export
 from ditras_spark.applications.flows.counting import flows
 from ditras_spark.base.errors import DataError
+from ditras_spark.core.purposes import PURPOSES
 from tests.applications.examples import local_dataset, with_user_names
 from tests.routes.small_map import LOCATIONS, osm_text
 from tests.small_town import ROOT
@@ -75,7 +76,7 @@ def test_matsim_plans_alternate_activities_and_legs(dataset, tmp_path):
     assert (home.get("x"), home.get("y")) == ("166021.44", "0.00")
     settings = ElementTree.fromstring(re.search(r"```xml\n(.*?)```", MANUAL, re.S)[1])
     scored = {one.get("value") for one in settings.findall(".//param[@name='activityType']")}
-    assert scored == {activity.get("type") for activity in population.iter("activity")}
+    assert scored == set(PURPOSES) > {one.get("type") for one in population.iter("activity")}
 
 
 def test_sumo_gets_a_document_even_if_nobody_moves(tmp_path):

@@ -11,10 +11,12 @@ import pyarrow as pa
 from ditras_spark.applications.exports.files import Document
 from ditras_spark.applications.exports.positions import in_degrees
 from ditras_spark.applications.exports.projections import Positions
+from ditras_spark.applications.purposes import map_with_anchors
 from ditras_spark.applications.trips import departure_shares
 from ditras_spark.base.geometry import PLANE, axes_of
 from ditras_spark.core.arrays import Integers
-from ditras_spark.core.stays import arrivals_of, places_of
+from ditras_spark.core.purposes import PURPOSES, Anchors, purposes_of
+from ditras_spark.core.stays import arrivals_of
 from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.users import EngineUsers
 
@@ -59,8 +61,9 @@ def matsim_lines(
     ends = [f'x="{x:.2f}" y="{y:.2f}"' for x, y in zip(*metres, strict=True)]
     slot_s = dataset.clock.slot_seconds
 
-    def lines(batch: UserBatch) -> Iterator[dict[str, Any]]:
-        stays, homes = batch.stays, places_of(batch.stays).homes
+    def lines(batch: UserBatch, anchors: Anchors) -> Iterator[dict[str, Any]]:
+        stays = batch.stays
+        purposes = purposes_of(stays, anchors).tolist()
         times_s = _departures_s(batch, slot_s, midnight_s, seed).tolist()
         places, seen, people = stays.location.tolist(), stays.joined.tolist(), []
         for user, user_id in enumerate(batch.ids.to_pylist()):
@@ -70,8 +73,7 @@ def matsim_lines(
                 stays.offsets[user + 1] - 1,
             )
             for stay in range(stays.offsets[user], last + 1):
-                kind = "home" if places[stay] == homes[user] else "other"
-                activity = f'      <activity type="{kind}" {ends[places[stay]]}'
+                activity = f'      <activity type="{PURPOSES[purposes[stay]]}" {ends[places[stay]]}'
                 if stay == last:
                     parts.append(f"{activity}/>")
                 elif places[stay + 1] != places[stay]:
@@ -84,8 +86,8 @@ def matsim_lines(
     if crs is not None:
         attribute = '<attribute name="coordinateReferenceSystem" class="java.lang.String">'
         header.append(f"  <attributes>{attribute}{escape(crs)}</attribute></attributes>")
-    footer = ["</population>"]
-    return Document(dataset.map(lines, _LINES), _LINES.names, header=header, footer=footer)
+    plans = map_with_anchors(dataset, lines, _LINES)
+    return Document(plans, _LINES.names, header=header, footer=["</population>"])
 
 
 def _departures_s(batch: UserBatch, slot_s: int, midnight_s: int, seed: int) -> Integers:

@@ -1,29 +1,36 @@
 """A dataset in words."""
 
 import numpy as np
+import pyarrow as pa
 
 from ditras_spark.applications.inspection.layout import fact_lines, in_words
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.guarantee import guarantee
 from ditras_spark.base.provenance import provenance_in_words, provenance_of
 from ditras_spark.base.units import format_minutes
-from ditras_spark.core.arrays import Integers
+from ditras_spark.core.arrays import Integers, Marks
 from ditras_spark.core.counts import Counts, occurrences
+from ditras_spark.core.gravity.limits import NOWHERE
 from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
+from ditras_spark.core.purposes import anchors_of
 from ditras_spark.core.user_measures import Positions
 from ditras_spark.core.users import UserBatch
-from ditras_spark.engines.users import EngineUsers
+from ditras_spark.engines.users import EngineUsers, count_batches
 from ditras_spark.evaluation.measuring import histograms_of, tally_counts
-from ditras_spark.reporting.wording import statistic, statistic_name
+from ditras_spark.reporting.wording import percent, statistic, statistic_name
 
 
 def dataset_lines(dataset: EngineUsers) -> list[str]:
     positions, clock = Positions.of(dataset.locations), dataset.clock
+    has_user_table = dataset.user_table is not None
 
     def count(batch: UserBatch) -> dict[str, Counts]:
         edges = np.array([batch.stays.start_slot.min(), batch.stays.end_slot.max()])
-        return tally_counts(batch, positions, clock) | {"edges": occurrences(edges)}
+        counts = tally_counts(batch, positions, clock) | {"edges": occurrences(edges)}
+        if not has_user_table:
+            counts["has_work"] = _by_work(anchors_of(batch.stays, clock).work != NOWHERE)
+        return counts
 
     counted = dataset.count(count)
     measured = histograms_of(counted, dataset)
@@ -35,10 +42,29 @@ def dataset_lines(dataset: EngineUsers) -> list[str]:
         one.title.lower(): f"{statistic(measured, name)} ({statistic_name(name)})"
         for name, one in MEASURES.items()
     }
-    contents = _contents(dataset, measured, counted["edges"].cells) | in_words(origin)
+    contents = _contents(dataset, measured, counted["edges"].cells)
+    contents["home and work"] = _home_and_work(dataset, counted["has_work"])
+    contents |= in_words(origin)
     if privacy := dataset.details.get("privacy"):
         contents["privacy"] = f"from a model with {guarantee(privacy)}"
     return [*fact_lines(contents), "", "Measures:", *fact_lines(figures)]
+
+
+def _by_work(has_work: Marks) -> Counts:
+    return occurrences(has_work.astype(np.int64))
+
+
+def _home_and_work(dataset: EngineUsers, by_rule: Counts) -> str:
+    def count(rows: pa.RecordBatch) -> dict[str, Counts]:
+        return {"has_work": _by_work(rows["work_id"].is_valid().to_numpy(zero_copy_only=False))}
+
+    source = "found from the stays"
+    counts = by_rule
+    if dataset.user_table is not None:
+        source = "in users/"
+        counts = count_batches(dataset.user_table, count)["has_work"]
+    without, with_work = counts.dense(2)
+    return f"{source}; {percent(with_work / (without + with_work))} have work"
 
 
 def _contents(dataset: EngineUsers, measured: Histograms, edges: Integers) -> dict[str, str]:

@@ -1,0 +1,154 @@
+"""Each user's home and work beside their stays: from the dataset's `users`, or else by the rule."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ditras_spark.applications.stay_rows import stay_rows
+from ditras_spark.base.dataset import Dataset, Frame
+from ditras_spark.base.errors import DataError
+from ditras_spark.base.schemas import WALL_TIME, id_array
+from ditras_spark.core.arrays import Integers, starts_run
+from ditras_spark.core.gravity.limits import NOWHERE
+from ditras_spark.core.purposes import PURPOSES, Anchors, anchors_of, purposes_of
+from ditras_spark.core.rows import anchor_columns
+from ditras_spark.core.stays import StayArrays
+from ditras_spark.core.users import UserBatch, numbered_users
+from ditras_spark.engines.datasets import frame_of, user_frame_of, users_of
+from ditras_spark.engines.interface import Table
+from ditras_spark.engines.operations import Columns, columns_of, map_groups, with_columns
+from ditras_spark.engines.users import EngineUsers
+
+AnchoredWork = Callable[[UserBatch, Anchors], Iterable[Columns]]
+
+_CURE = "Correct the table, or leave it out with `replace(dataset, users=None)`."
+
+
+def home_and_work(dataset: Dataset[Frame]) -> Frame:
+    """`user_id`, `home_id` and `work_id`, which is null for a user with no work. A school counts.
+
+    They are those of the dataset's `users`, which a generated one has. For anyone else they are
+    found from the stays. Home is the place of most time, with the night counted twice. Work is the
+    next place, if the user goes there often and stays long.
+
+    Example:
+        >>> people = ditras.home_and_work(real)
+        >>> bool(0.5 < people["work_id"].notna().mean() < 0.9)
+        True
+    """
+    users = users_of(dataset)
+    ids = id_array(users.locations)
+
+    def columns(batch: UserBatch, anchors: Anchors) -> Iterator[Columns]:
+        yield {"user_id": batch.ids, **anchor_columns(anchors, ids)}
+
+    schema = pa.schema({"user_id": users.id_type, "home_id": ids.type, "work_id": ids.type})
+    return user_frame_of(map_with_anchors(users, columns, schema))
+
+
+def purposes(dataset: Dataset[Frame]) -> Frame:
+    """`user_id`, `location_id`, `start_time`, `end_time` and `purpose` of each stay.
+
+    The purpose is "home" or "work" at the places that `home_and_work` gives, and else "other".
+
+    Example:
+        >>> sorted(ditras.purposes(real)["purpose"].unique())
+        ['home', 'other', 'work']
+    """
+    users = users_of(dataset)
+    ids = id_array(users.locations)
+    slot_microseconds = users.clock.slot_seconds * 10**6
+
+    def columns(batch: UserBatch, anchors: Anchors) -> Iterator[Columns]:
+        stays = batch.stays
+        yield {
+            "user_id": batch.ids.take(stays.user),
+            "location_id": ids.take(stays.location),
+            "start_time": stays.start_slot * slot_microseconds,
+            "end_time": stays.end_slot * slot_microseconds,
+            "purpose": pa.array(PURPOSES).take(purposes_of(stays, anchors)),
+        }
+
+    times = {"start_time": WALL_TIME, "end_time": WALL_TIME}
+    types = {"user_id": users.id_type, "location_id": ids.type, **times, "purpose": pa.string()}
+    return frame_of(map_with_anchors(users, columns, pa.schema(types)))
+
+
+def map_with_anchors(users: EngineUsers, work: AnchoredWork, schema: pa.Schema) -> Table:
+    """`EngineUsers.map`, where `work` also gets the anchors of the batch's users."""
+    clock = users.clock
+    if users.user_table is None:
+        return users.map(lambda batch: work(batch, anchors_of(batch.stays, clock)), schema)
+
+    def of_whole_users(rows: pa.RecordBatch) -> Iterable[Columns]:
+        is_stay = rows["home"].is_null()
+        stays = rows.filter(is_stay)
+        if not len(stays):  # users who were filtered out, or not sampled
+            return ()
+        batch = _batch_of(stays)
+        listed = rows.filter(pc.invert(is_stay))
+        return work(batch, _anchors_among(listed, batch.ids, anchors_of(batch.stays, clock)))
+
+    rows = _stays_and_listed_anchors(users, users.user_table).grouped()
+    return map_groups(rows, ["user_id", "start_slot"], of_whole_users, schema)
+
+
+def _stays_and_listed_anchors(users: EngineUsers, user_table: Table) -> Table:
+    """A join, as one table: a stay has no `home` and `work`, and a user's row has nothing else."""
+    stays = stay_rows(users)
+    schema = pa.schema([*stays.schema, ("home", pa.int64()), ("work", pa.int64())])
+    location_rows = partial(_location_rows, id_array(users.locations))
+    id_type = users.id_type
+
+    def padded(columns: Columns) -> Columns:
+        nulls = pa.nulls(len(columns["user_id"]), pa.int64())
+        return dict.fromkeys(schema.names, nulls) | dict(columns)
+
+    def of_listed(rows: pa.RecordBatch) -> Columns:
+        if rows["user_id"].null_count or rows["home_id"].null_count:
+            raise DataError(f"A row of the dataset's users lacks its user_id or home_id. {_CURE}")
+        places = {name: location_rows(rows[f"{name}_id"]) for name in Anchors._fields}
+        return padded({"user_id": _as_ids_of_stays(rows["user_id"], id_type), **places})
+
+    of_stays = with_columns(stays, lambda rows: padded(columns_of(rows)), schema)
+    return of_stays.followed_by(with_columns(user_table, of_listed, schema))
+
+
+def _as_ids_of_stays(ids: pa.Array, id_type: pa.DataType) -> pa.Array:
+    try:
+        return ids.cast(id_type)
+    except pa.ArrowException:
+        raise DataError(f"The dataset's users and stays differ in their ids. {_CURE}") from None
+
+
+def _location_rows(location_ids: pa.Array, ids: pa.Array) -> Integers:
+    """`NOWHERE` for null."""
+    rows = pc.index_in(ids.cast(pa.string()), location_ids.cast(pa.string()))
+    unknown = ids.filter(rows.is_null()).drop_null()
+    if len(unknown):
+        raise DataError(
+            f"The dataset's users have a home or work at {unknown[0].as_py()!r}, which its "
+            f"locations lack. {_CURE}"
+        )
+    return rows.fill_null(NOWHERE).to_numpy().astype(np.int64)
+
+
+def _batch_of(stays: pa.RecordBatch) -> UserBatch:
+    ids, user = numbered_users(pa.chunked_array([stays["user_id"]]))
+    names = ("location", "start_slot", "end_slot")
+    return UserBatch(ids, StayArrays(user, *(stays[name].to_numpy().copy() for name in names)))
+
+
+def _anchors_among(listed: pa.RecordBatch, ids: pa.Array, by_rule: Anchors) -> Anchors:
+    """A user who is not listed keeps what the rule found."""
+    listed_ids, listed_user = numbered_users(pa.chunked_array([listed["user_id"]]))
+    if len(listed_ids) < len(listed):
+        twice = listed["user_id"].filter(~starts_run(listed_user))[0].as_py()
+        raise DataError(f"The dataset's users list {twice!r} more than once. {_CURE}")
+    rows = pc.index_in(ids, listed_ids)
+    home = pc.coalesce(listed["home"].take(rows), pa.array(by_rule.home))
+    work = pc.coalesce(listed["work"].take(rows), pa.array(by_rule.work))
+    return Anchors(home.to_numpy(), work.to_numpy())
