@@ -144,6 +144,10 @@ class Evaluation:
         """The features of a user that most tell this dataset's from the real ones."""
         return giveaways(self.real.profile.features, self.synthetic[name].profile.features)
 
+    def purpose_gap(self, name: str) -> float | None:
+        """The share of a dataset's agents whose purpose is off in a mean hour of the day."""
+        return self.real.profile.purposes.gap_to(self.synthetic[name].profile.purposes)
+
     def routines(self) -> pd.DataFrame:
         """A column per measure of routine, and a row per dataset, the floor and the real users."""
         rows = [*self.routine_scores.values(), self.routine_floor or {}, self.real.profile.repeats]

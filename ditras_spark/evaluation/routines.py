@@ -20,6 +20,7 @@ from ditras_spark.core.users import Users
 from ditras_spark.core.zones import Zones, median_cuts
 from ditras_spark.evaluation import patterns
 from ditras_spark.evaluation.classifier import classifier_auc, user_features
+from ditras_spark.evaluation.purposes import PurposeShares, purpose_shares
 
 # Their names are keys of `metrics.json`.
 ROUTINE_MEASURES = {
@@ -63,6 +64,7 @@ class Profile:
     return_times: Integers
     repeats: Mapping[str, float | None]
     features: pd.DataFrame
+    purposes: PurposeShares
 
 
 def sample_of(users: Users, counted: Histograms, seed: int) -> Sample:
@@ -88,6 +90,7 @@ def profile_of(sample: Sample, zones: Zones) -> Profile:
         patterns.return_times(stays, away, clock),
         repeats,
         user_features(stays, Positions.of(sample.locations), clock),
+        purpose_shares(stays, clock),
     )
 
 

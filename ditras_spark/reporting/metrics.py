@@ -8,7 +8,9 @@ import numpy as np
 from ditras_spark.core.distances import masses
 from ditras_spark.core.histograms import Histograms
 from ditras_spark.core.measures import MEASURES
+from ditras_spark.core.purposes import PURPOSES
 from ditras_spark.evaluation.privacy import Membership, Privacy
+from ditras_spark.evaluation.purposes import PurposeShares
 from ditras_spark.evaluation.results import MEAN, REAL_ROW, Evaluation, Measured
 from ditras_spark.storage.manifest import FORMAT_VERSION
 
@@ -23,6 +25,7 @@ def metrics_of(evaluation: Evaluation) -> dict[str, Any]:
             "giveaways": [asdict(one) for one in evaluation.giveaways(name)],
             "grades": evaluation.grades(name) | evaluation.routine_grades(name),
             "friends": _friends(evaluation, name),
+            "purpose_gap": evaluation.purpose_gap(name),
             **_described(dataset),
         }
         for name, dataset in evaluation.synthetic.items()
@@ -82,7 +85,16 @@ def _described(dataset: Measured) -> dict[str, Any]:
         "watched_hours_per_user": histograms.watched_hours_per_user,
         "slot_minutes": dataset.slot_minutes,
         "measures": {name: _distribution(histograms, name) for name in MEASURES},
+        "purposes": _purposes(dataset.profile.purposes),
     }
+
+
+def _purposes(shares: PurposeShares) -> dict[str, Any]:
+    by_hour = {
+        name: [None if np.isnan(share) else share for share in row.tolist()]
+        for name, row in zip(PURPOSES, shares.by_hour, strict=True)
+    }
+    return {"with_work": shares.with_work, "by_hour": by_hour}
 
 
 def _distribution(histograms: Histograms, name: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from ditras_spark.base.clock import WEEKDAYS, Clock
 from ditras_spark.base.units import format_minutes
 from ditras_spark.base.version import PRODUCT, VERSION
 from ditras_spark.core.measures import MEASURES
+from ditras_spark.core.purposes import PURPOSES
 from ditras_spark.evaluation import grades
 from ditras_spark.evaluation.classifier import FEATURES
 from ditras_spark.evaluation.privacy import MEMBERSHIP_TESTS
@@ -70,6 +71,7 @@ def _pictures(evaluation: Evaluation) -> dict[str, Any]:
             name: plots.plot(name, counts, [one[name] for one in synthetic], best_number)
             for name, counts in real.histograms.items()
         },
+        "purpose_plots": _purpose_plots(evaluation),
         "returns": plots.return_plot(real.profile.return_times, best.profile.return_times),
         "looks": plots.LOOKS,
         "rhythm_maps": heat_maps.rhythm_maps(real, best),
@@ -79,6 +81,15 @@ def _pictures(evaluation: Evaluation) -> dict[str, Any]:
         "least_users": maps.LEAST_USERS,
         "weeks": [] if sample is None else weeks.sample_weeks(sample, Clock(best.slot_minutes)),
         "weekdays": WEEKDAYS,
+    }
+
+
+def _purpose_plots(evaluation: Evaluation) -> dict[str, str]:
+    real = evaluation.real.profile.purposes.by_hour
+    synthetic = [one.profile.purposes.by_hour for one in evaluation.synthetic.values()]
+    return {
+        name: plots.purpose_plot(name, real[row], [shares[row] for shares in synthetic])
+        for row, name in enumerate(PURPOSES)
     }
 
 

@@ -81,7 +81,7 @@ def plot(measure: str, real: Integers, synthetic: Sequence[Integers], best: int)
     if not any(counts.any() for counts in (real, *synthetic)):
         return Markup(f'<p class="absent">{NO_TRIP}</p>')
     with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": measure}]):
-        axes = Figure(figsize=(3.5, 2.15)).add_axes((0.145, 0.2, 0.825, 0.77))
+        axes = _new_axes()
         draw_measure(axes, measure, real, synthetic, best)
         return _for_page(axes)
 
@@ -105,11 +105,26 @@ def return_plot(real: Integers, synthetic: Integers) -> Markup:
     days = (RETURN_HOURS.lower_edges + RETURN_HOURS.width / 2) / 24
     shares = np.array([masses(real), masses(synthetic)])[:, days < 8]
     with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": "returns"}]):
-        axes = Figure(figsize=(3.5, 2.15)).add_axes((0.145, 0.2, 0.825, 0.77))
+        axes = _new_axes()
         _scale_y(axes, _Look("", ""), shares, shares.max())
         _draw(axes, days[days < 8], shares, None)
         axes.set(xlim=(0, 8), xlabel="days since the last arrival there")
         return _for_page(axes)
+
+
+def purpose_plot(purpose: str, real: Floats, synthetic: Sequence[Floats]) -> Markup:
+    """Shares by hour of the day, with a break where nobody was watched."""
+    shares = np.array([real, *synthetic])
+    with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": purpose}]):
+        axes = _new_axes()
+        _scale_y(axes, _Look("", ""), shares, 1.0)  # one scale, since the three add up
+        _draw(axes, np.arange(24.0), shares, None)
+        axes.set(xlim=(0, 23), xticks=range(0, 24, 3), xlabel="hour of the day")
+        return _for_page(axes)
+
+
+def _new_axes() -> Axes:
+    return Figure(figsize=(3.5, 2.15)).add_axes((0.145, 0.2, 0.825, 0.77))
 
 
 def _points(measure: str, shares: Floats) -> tuple[Floats, Floats, float | None]:

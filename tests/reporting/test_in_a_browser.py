@@ -33,7 +33,7 @@ def requested(tab):
 
 def test_the_page_requests_nothing_and_nothing_is_blocked(tab, page):
     tab.open(page, width=1280)
-    assert tab.value("document.querySelectorAll('svg.plot').length") == 9
+    assert tab.value("document.querySelectorAll('svg.plot').length") == 9 + 3
     assert requested(tab) == [page.as_uri()]
     assert tab.seen("Log.entryAdded") == []
 
@@ -67,3 +67,14 @@ def test_the_switches_choose_a_curve_and_a_table(tab, page):
     assert shown() == [["1", "0.25"], [True, False, False]]
     tab.value("document.querySelectorAll('[for=show-1], [for=by-rmse]').forEach(l => l.click())")
     assert shown() == [["0.25", "1"], [False, False, True]]
+
+
+def test_the_purposes_have_a_switch_of_their_own(tab, page):
+    opacities = (
+        "[0, 1].map(n => document.querySelector('#purposes .curve-' + n))"
+        ".map(curve => getComputedStyle(curve).opacity)"
+    )
+    tab.open(page, width=1280)
+    assert tab.value(opacities) == ["1", "0.25"]
+    tab.value("document.querySelector('[for=purposes-1]').click()")
+    assert tab.value(opacities) == ["0.25", "1"]

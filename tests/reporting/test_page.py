@@ -37,7 +37,7 @@ def test_names_stay_text(page):
 
 def test_the_page_is_small_and_refers_to_nothing_outside(page):
     assert len(page) < 150_000
-    assert page.count('<svg class="plot"') == 9  # in one day nobody returns
+    assert page.count('<svg class="plot"') == 9 + 3  # in one day nobody returns
     assert not re.search(r'://|src=|@import|url\((?!#)|href="(?!#|data:)', page)
 
 
