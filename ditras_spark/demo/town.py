@@ -22,7 +22,7 @@ _CALL_RATES = np.repeat([0.25, 0.8, 1.2, 0.7], [6, 3, 12, 3])
 
 
 @dataclass(frozen=True)
-class _Person:
+class Person:
     home: int
     work: int
     shift_start_hour: int
@@ -30,6 +30,15 @@ class _Person:
     weekdays: tuple[int, ...]  # none without a job
     outings_per_day: float
     haunt_chances: NDArray[np.float64]  # per tower
+
+
+@dataclass(frozen=True, eq=False)
+class Town:
+    """`residents` is the truth behind the calls, by caller."""
+
+    calls: pd.DataFrame
+    towers: pd.DataFrame
+    residents: dict[str, Person]
 
 
 def synthetic_town(
@@ -44,16 +53,24 @@ def synthetic_town(
         >>> calls["caller"].nunique(), len(towers)
         (5, 20)
     """
+    town = town_of(people, days, towers, seed)
+    return town.calls, town.towers
+
+
+def town_of(people: int, days: int, towers: int, seed: int) -> Town:
     random = np.random.default_rng(seed)
     positions_km = _tower_positions_km(random, towers)
     appeal = random.lognormal(0, 0.7, towers) / (1 + np.hypot(*positions_km.T) / 3)
     calls = []
+    residents = {}
     for number in range(people):
         person = _person(random, positions_km, appeal)
         hourly_towers = _life(random, person, days)
-        calls.append(_calls(random, hourly_towers).assign(caller=f"synthetic-{number:04}"))
+        caller = f"synthetic-{number:04}"
+        calls.append(_calls(random, hourly_towers).assign(caller=caller))
+        residents[caller] = person
     in_order = pd.concat(calls).sort_values("timestamp", kind="stable", ignore_index=True)
-    return in_order, _tower_table(positions_km)
+    return Town(in_order, _tower_table(positions_km), residents)
 
 
 def _tower_positions_km(random: np.random.Generator, towers: int) -> NDArray[np.float64]:
@@ -73,7 +90,7 @@ def _tower_table(positions_km: NDArray[np.float64]) -> pd.DataFrame:
 
 def _person(
     random: np.random.Generator, positions_km: NDArray[np.float64], appeal: NDArray[np.float64]
-) -> _Person:
+) -> Person:
     home = random.choice(len(appeal), p=_shares(np.sqrt(appeal)))
     from_home_km = np.hypot(*(positions_km - positions_km[home]).T)
     others = np.arange(len(appeal)) != home
@@ -82,7 +99,7 @@ def _person(
     job = int(np.searchsorted(np.cumsum([job[0] for job in _JOBS]), random.random()))
     _, starts, lengths, days, any_day = _JOBS[job % len(_JOBS)]
     weekdays = random.choice(7 if random.random() < any_day else 5, random.choice(days), False)
-    return _Person(
+    return Person(
         home=home,
         work=work,
         shift_start_hour=int(random.choice(starts)),
@@ -97,7 +114,7 @@ def _shares(weights: NDArray[np.float64]) -> NDArray[np.float64]:
     return weights / weights.sum()
 
 
-def _life(random: np.random.Generator, person: _Person, days: int) -> NDArray[np.int64]:
+def _life(random: np.random.Generator, person: Person, days: int) -> NDArray[np.int64]:
     """The tower of each hour."""
     towers = np.full(24 * days, person.home)
     for day in np.repeat(range(days), random.poisson(person.outings_per_day, days)).tolist():
