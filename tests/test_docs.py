@@ -45,7 +45,14 @@ def demo_folder(tmp_path_factory, spark):
 
 
 @pytest.mark.parametrize(
-    "name", ["README.md", "docs/python.md", "docs/generators.md", "docs/differential-privacy.md"]
+    "name",
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/purposes.md",
+        "docs/generators.md",
+        "docs/differential-privacy.md",
+    ],
 )
 def test_python_examples_run(demo_folder, monkeypatch, name):
     monkeypatch.chdir(demo_folder)

@@ -1,3 +1,4 @@
+import xml.etree.ElementTree as ElementTree
 from dataclasses import replace
 
 import pandas as pd
@@ -127,3 +128,14 @@ def test_inspect_gives_the_share_with_work(locally, tmp_path):
     api.write_dataset(replace(real, users=listed), tmp_path / "listed")
     assert "found from the stays; 25 % have work" in locally("inspect", tmp_path / "real").out
     assert "in users/; 75 % have work" in locally("inspect", tmp_path / "listed").out
+
+
+def test_stored_users_reach_matsim_on_any_engine(on_engine, agents, tmp_path):
+    swapped = agents.users.dropna().rename(columns={"home_id": "work_id", "work_id": "home_id"})
+    api.write_dataset(replace(agents, users=swapped), tmp_path / "agents")
+    out = tmp_path / "plans"
+    on_engine("export", "--dataset", tmp_path / "agents", "--format", "matsim", "--out", out)
+    people = ElementTree.parse(out / "plans.xml").iter("person")
+    firsts = {int(one.get("id")): one.find("plan/activity").get("type") for one in people}
+    assert {user for user, purpose in firsts.items() if purpose == "work"} == set(swapped.user_id)
+    assert 0 < len(swapped) < len(firsts) == 40
