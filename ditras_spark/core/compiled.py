@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic, register_jitable
 
 from ditras_spark.core.kernel_cache import check_cache_files
@@ -22,7 +23,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without Numba's runtime a kernel cannot allocate, but passing a tuple of arrays costs nothing,
 # where it would otherwise change a reference count per array and call.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 # An index of this type spares Numba's check for counting from the end.
@@ -52,6 +58,35 @@ def kernel(function: Function) -> Function:
 def inlined_kernel(function: Function) -> Function:
     """A `kernel` for the innermost loops, where a call would cost more than the work."""
     return _compiled(function, _OPTIONS | {"forceinline": True})
+
+
+def subroutine(function: Function) -> Function:
+    """A part of other kernels, which are cached with it. From Python it runs as plain Python.
+
+    It compiles in a fraction of a `kernel`'s time, since it needs no way in from Python.
+    """
+    return _subroutine(function, _OPTIONS)
+
+
+def inlined_subroutine(function: Function) -> Function:
+    return _subroutine(function, _OPTIONS | {"forceinline": True})
+
+
+class _Subroutine(CPUDispatcher):
+    def __call__(self, *arguments: Any) -> Any:
+        return self.py_func(*arguments)
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Numba would compile it once more for each constant that it is called with."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+
+def _subroutine(function: Function, options: dict[str, Any]) -> Function:
+    config: Any = numba.config
+    if config.DISABLE_JIT:
+        return function
+    options = options | {"nopython": True, "no_cpython_wrapper": True}
+    return cast(Function, _Subroutine(function, {}, options))
 
 
 def formula(function: Function) -> Function:
