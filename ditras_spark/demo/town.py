@@ -125,7 +125,7 @@ def _life(random: np.random.Generator, person: Person, days: int) -> NDArray[np.
     return towers
 
 
-def _add_shifts(random: np.random.Generator, person: _Person, towers: NDArray[np.int64]) -> None:
+def _add_shifts(random: np.random.Generator, person: Person, towers: NDArray[np.int64]) -> None:
     for day in range(len(towers) // 24):
         if day % 7 in person.weekdays and random.random() < _ATTENDANCE:
             early, late = random.choice([-1, 0, 1], 2, p=[0.1, 0.8, 0.1])

@@ -2,8 +2,8 @@
 
     python scripts/benchmarks/commuters.py PEOPLE OUT
 
-They have the jobs and the towers of the demo's town. Beside a job, each runs errands at a few places
-of their own, each of which takes its own time, and goes out on one evening of the week.
+They have the jobs and the towers of the demo's town. Beside a job, each runs errands at a few
+places of their own, each of which takes its own time, and goes out one evening a week.
 """
 
 import argparse
@@ -38,7 +38,7 @@ def commuters(people: int, seed: int = 0) -> ditras.Dataset:
     return ditras.prepare(stays, town._tower_table(positions_km), relevance_col="none")
 
 
-def _life(random: np.random.Generator, person: town._Person) -> NDArray[np.int64]:
+def _life(random: np.random.Generator, person: town.Person) -> NDArray[np.int64]:
     """The tower of each hour. Work goes before the evening out, and that before errands."""
     towers = np.full(24 * DAYS, person.home)
     evening_place, *errand_places = random.choice(
