@@ -1,6 +1,6 @@
 """Bounded samples of users, chosen by a hash of their ids and brought into memory."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from ditras_spark.core.stays import Places, StayArrays, places_of
 from ditras_spark.core.users import UserBatch, Users, id_hashes
 
 _SUMMARISED_USERS = 20_000
-_SAMPLE_USERS, _SAMPLE_STAYS, _SAMPLE_SLOTS = 3_000, 300_000, 10_000_000
 # A longer trace is cut short, so that the sample has room for a few hundred users.
 _STAYS_A_USER, _SLOTS_A_USER = 1_500, 50_000
 
@@ -23,6 +22,14 @@ _SUMMARY = pa.schema(
     )
 )
 _STAYS = pa.schema(dict.fromkeys(("key", "location", "start_slot", "end_slot"), pa.int64()))
+
+
+class Room(NamedTuple):
+    """The most that a fit's sample may hold."""
+
+    users: int
+    stays: int
+    slots: int
 
 
 def sample_keys(batch: UserBatch, seed: int) -> Integers:
@@ -56,13 +63,15 @@ def drawn_users(users: Users, seed: int) -> pd.DataFrame:
     return drawn
 
 
-def sample_for_fit(users: Users, drawn: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, StayArrays]:
+def sample_for_fit(
+    users: Users, drawn: pd.DataFrame, seed: int, room: Room
+) -> tuple[pd.DataFrame, StayArrays]:
     """As many of the `drawn` users as a fit has room for, and their early stays."""
     stays = drawn["stays"].clip(upper=_STAYS_A_USER).cumsum()
     slots = (drawn["last_slot"] - drawn["first_slot"]).clip(upper=_SLOTS_A_USER).cumsum()
-    size = min(int(((stays <= _SAMPLE_STAYS) & (slots <= _SAMPLE_SLOTS)).sum()), _SAMPLE_USERS)
+    size = min(int(((stays <= room.stays) & (slots <= room.slots)).sum()), room.users)
     last_key = int(drawn["key"].iloc[size - 1])
-    limits = _SAMPLE_STAYS, _STAYS_A_USER, _SLOTS_A_USER
+    limits = room.stays, _STAYS_A_USER, _SLOTS_A_USER
     return drawn.head(size), sampled_stays(users, seed, last_key, *limits)
 
 

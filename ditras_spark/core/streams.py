@@ -64,6 +64,16 @@ def open_stream(stream: Stream, seed: int, agent_id: int, purpose: int) -> None:
 
 
 @inlined_kernel
+def open_draw(stream: Stream, key: np.uint64, moment: int, purpose: int) -> None:
+    """Sets `stream` to the numbers for one of up to 32 purposes at one moment of a life.
+
+    `key` is the start of the agent's own stream. So what an agent did, or how many numbers it
+    drew, shifts none of its other draws.
+    """
+    stream[0] = _mix(key + np.uint64(32 * moment + purpose) * _STEP)
+
+
+@inlined_kernel
 def random_bits(stream: Stream) -> np.uint64:
     stream[0] += _STEP
     return _mix(stream[0])

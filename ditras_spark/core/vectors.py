@@ -7,10 +7,13 @@ so any processor gives the same result.
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 32
+LINE_BYTES = 64
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
@@ -43,36 +46,67 @@ def _load(typing_context: Any, array: Any, first: Any) -> Any:
     return _VectorType()(array, numba.intp), emit
 
 
-def _store(typing_context: Any, array: Any, vector: Any) -> Any:
+def _store(typing_context: Any, array: Any, first: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, arguments[0], ir.IntType(64)(0))
-        builder.store(arguments[1], address, align=4)
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
 
-    return numba.void(array, vector), emit
+    return numba.void(array, numba.intp, vector), emit
 
 
 def _add_scaled(typing_context: Any, total: Any, factor: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), arguments[1], ir.IntType(32)(0))
-        return builder.fadd(
-            arguments[0], builder.fmul(_lanes(builder, first, [0] * LANES), arguments[2])
-        )
+        return _fused(builder, _lanes(builder, first, [0] * LANES), arguments[2], arguments[0])
 
     return total(total, numba.float32, vector), emit
 
 
-def _rectified_dot(typing_context: Any, values: Any, weights: Any) -> Any:
-    """The sum of max(value, 0) × weight."""
+def _add_products(typing_context: Any, total: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _fused(builder, arguments[1], arguments[2], arguments[0])
+
+    return total(total, first, second), emit
+
+
+def _fused(builder: Any, first: Any, second: Any, addend: Any) -> Any:
+    """first × second + addend, rounded once."""
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    fma = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{LANES}f32")
+    return builder.call(fma, [first, second, addend])
+
+
+def _clamped(typing_context: Any, values: Any, lowest: Any, highest: Any) -> Any:
+    """NaN becomes the lowest."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        held, low, high = arguments
+        held = builder.select(builder.fcmp_ordered(">", held, low), held, low)
+        return builder.select(builder.fcmp_ordered("<", held, high), held, high)
+
+    return values(values, lowest, highest), emit
+
+
+def _rectified(typing_context: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         is_positive = builder.fcmp_ordered(">", arguments[0], _VECTOR(None))
-        terms = builder.fmul(builder.select(is_positive, arguments[0], _VECTOR(None)), arguments[1])
+        return builder.select(is_positive, arguments[0], _VECTOR(None))
+
+    return values(values), emit
+
+
+def _sum_of(typing_context: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = arguments[0]
         while half := terms.type.count // 2:
             halves = (_lanes(builder, terms, [*range(at, at + half)]) for at in (0, half))
             terms = builder.fadd(*halves)
         return builder.extract_element(terms, ir.IntType(32)(0))
 
-    return numba.float32(values, weights), emit
+    return numba.float32(values), emit
+
+
+def _zeros(typing_context: Any) -> Any:
+    return _VectorType()(), lambda *_: _VECTOR(None)
 
 
 def _put(typing_context: Any, array: Any, first: Any, values: Any) -> Any:
@@ -95,4 +129,16 @@ put: Any = intrinsic(_put)
 load_vector: Any = intrinsic(_load)
 store_vector: Any = intrinsic(_store)
 add_scaled: Any = intrinsic(_add_scaled)
-rectified_dot: Any = intrinsic(_rectified_dot)
+add_products: Any = intrinsic(_add_products)
+clamped: Any = intrinsic(_clamped)
+rectified: Any = intrinsic(_rectified)
+sum_of: Any = intrinsic(_sum_of)
+zero_vector: Any = intrinsic(_zeros)
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> Any:
+    """An array that begins with a cache line. Loading a vector across two takes twice as long."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    room = np.zeros(size + LINE_BYTES, np.uint8)
+    start = -room.ctypes.data % LINE_BYTES
+    return room[start : start + size].view(dtype).reshape(shape)

@@ -12,6 +12,7 @@ from ditras_spark.experiment.comparison import compare
 from ditras_spark.generation.generator import generate
 from ditras_spark.ingest.tables.models import read_model
 from ditras_spark.learning.learner import learn
+from ditras_spark.models.legacy.calibrated.fit import gathering
 from ditras_spark.models.legacy.calibrated.fit.classes import class_rule
 from ditras_spark.models.legacy.calibrated.fit.gathering import gather
 from ditras_spark.models.options import LearnOptions
@@ -38,7 +39,7 @@ def people(engine):
 
 
 def test_classes_share_out_the_true_counts_and_a_bounded_sample_is_drawn(people, monkeypatch):
-    monkeypatch.setattr(samples, "_SAMPLE_USERS", 10)
+    monkeypatch.setattr(gathering, "_ROOM", gathering._ROOM._replace(users=10))
     monkeypatch.setattr(samples, "_STAYS_A_USER", 5)
     training_data = gather(people, LearnOptions(least_users=1))
     assert [one.users for one in training_data.diaries.classes] == [40, 40]

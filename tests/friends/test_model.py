@@ -16,9 +16,10 @@ from ditras_spark.evaluation.friends import own_ties
 from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.generators import build_simulator
 from ditras_spark.generation.options import GenerateOptions
-from ditras_spark.models.friends import fitting
+from ditras_spark.models.fitting.release import Release
+from ditras_spark.models.friends import fitting, rates
 from ditras_spark.models.friends.graph import friends_of, graph_of
-from ditras_spark.models.friends.parameters import EXTENTS, QUANTILES, Friendship
+from ditras_spark.models.friends.parameters import EXTENTS, QUANTILES, Friendship, Rates
 from ditras_spark.models.simulation.population import watched_throughout
 from tests.builders import users_on
 from tests.small_town import manifest_of
@@ -28,8 +29,15 @@ RUN = {"agents": 300, "start": "2024-01-01", "duration": "14d"}
 DEGREES = np.repeat([0, 2, 5, 12, 40.0], np.array([10, 30, 35, 20, 5]) * QUANTILES // 100)
 
 
-def friendship(rates=(0.2, 0.3), extent=0):
-    return Friendship(DEGREES, np.eye(EXTENTS)[extent], np.eye(24)[19], np.ones(7), np.array(rates))
+def friendship(meeting=0.2, sharing=0.3, gathering=0.0, extent=0):
+    return Friendship(
+        DEGREES,
+        np.eye(EXTENTS)[extent],
+        np.eye(24)[19],
+        np.ones(7),
+        Rates(meeting, sharing, gathering),
+        300,
+    )
 
 
 def planted(**changes):
@@ -68,14 +76,24 @@ def test_close_circles_live_together_and_leave_the_weights_of_homes_alone():
 
 def test_meetings_bring_friends_together_at_their_hour():
     watched, excess = watched_throughout(np.arange(600), 0, 14 * 24), []
-    for rates in ((1e-9, 1e-9), (0.3, 1e-9)):
-        simulation = simulation_of(planted(rates=rates), 600)
+    for meeting in (1e-9, 0.3):
+        simulation = simulation_of(planted(meeting=meeting, sharing=1e-9), 600)
         stays = simulation.stay_arrays(watched)
         friends, strangers = likeness_of(stays, simulation.ties(watched.ids)).co_presence
         excess.append((friends / strangers - 1, np.mean(stays.start_slot % 24 == 19)))
     (none, usual), (some, at_seven) = excess
     assert abs(none) < 0.3 < 0.5 < some
     assert at_seven > usual + 0.1
+
+
+def test_gatherings_bring_together_the_strangers_of_one_crowd_alone():
+    watched = watched_throughout(np.arange(600), 0, 14 * 24)
+    stays = simulation_of(planted(meeting=1e-9, gathering=0.3), 600).stay_arrays(watched)
+    at_seven = np.repeat(stays.location, stays.end_slot - stays.start_slot).reshape(600, -1)[
+        :, 19::24
+    ]
+    within, between = (np.mean(at_seven[:100] == at_seven[at : at + 100]) for at in (150, 400))
+    assert within > 0.2 > 0.05 > between
 
 
 def test_any_partitioning_and_engine_give_the_same_agents_and_ties(spark, ditras, tmp_path):
@@ -111,7 +129,7 @@ def test_any_partitioning_and_engine_give_the_same_agents_and_ties(spark, ditras
 
 @pytest.mark.slow
 def test_planted_friendship_is_recovered(monkeypatch):
-    monkeypatch.setattr(fitting, "_SLOTS_A_ROUND", 1)
+    monkeypatch.setattr(rates, "_EFFORT", rates._EFFORT._replace(most_runs=2))
     model, run = planted(), GenerateOptions(**RUN | {"agents": 1500})
     agents = generated_users(LocalEngine(), model, None, None, run)
     known = replace(model, classes=(replace(model.classes[0], users=1500),))
@@ -120,13 +138,13 @@ def test_planted_friendship_is_recovered(monkeypatch):
     )
     assert found.degrees.mean() == pytest.approx(DEGREES.mean(), rel=0.1)
     assert found.hours.argmax() == 19
-    assert found.rates[0] == pytest.approx(0.015)  # as near to the planted 0.2 as is allowed
+    assert 0.015 < found.rates.meeting < 0.2  # as near to the planted rate as adds few trips
 
 
 @pytest.mark.slow
 def test_from_ties_to_a_report_on_check_ins(ditras, shared_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(fitting, "_SLOTS_A_ROUND", 1)
+    monkeypatch.setattr(rates, "_EFFORT", rates._EFFORT._replace(most_runs=2))
     events, ties = shared_data / "gowalla_austin.csv.gz", shared_data / "gowalla_austin_ties.csv"
     zones = "--input-timezone", "UTC", "--timezone", "America/Chicago"
     ditras("prepare", "--events", events, "--tiles", "h3:10", *zones, "--out", "real")
@@ -164,11 +182,12 @@ def test_from_ties_to_a_report_on_check_ins(ditras, shared_data, tmp_path, monke
     )
     assert synthetic["mean_degree"] == pytest.approx(12, rel=0.1)
     assert 1.25 < synthetic["similarity"]["ratio"] < 1.75
+    assert synthetic["co_presence"]["friends"] > real["co_presence"]["friends"] / 2
     assert "<h2>Friends</h2>" in (tmp_path / "report/report.html").read_text()
 
 
 def test_degrees_keep_their_mean_and_hide_the_largest():
-    quantiles = fitting._degree_quantiles(np.array([1] * 29 + [500]), users=40, least_users=10)
+    quantiles = fitting._degree_quantiles(np.array([1] * 29 + [500]), users=40, release=Release(10))
     assert quantiles.mean() == pytest.approx(529 / 40)
     assert (quantiles.min(), quantiles.max()) == pytest.approx((0, 50.9))
 

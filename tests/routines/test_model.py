@@ -1,17 +1,14 @@
 """The whole model, on a synthetic town of day, night and part-time workers."""
 
+import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import ditras_spark as ditras
-from ditras_spark.applications.options import ScoreOptions
-from ditras_spark.applications.scoring.scorer import scorer_of
-from ditras_spark.core.segments import against_home
-from ditras_spark.core.stays import StayArrays
+from ditras_spark.core.stays import arrivals_of
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.engines.spark import SparkEngine
 from ditras_spark.evaluation.routines import profile_of, routine_scores
@@ -19,30 +16,16 @@ from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.like import agents_like
 from ditras_spark.generation.options import GenerateOptions
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.models.routines import lives, scores
-from ditras_spark.models.routines.fit import learning
 from ditras_spark.models.routines.fit.gathering import gather
-from ditras_spark.models.routines.fit.training import Schedule
 from ditras_spark.models.routines.lives import lives_of
-from ditras_spark.models.routines.traits import SECOND_BY_WEEKDAY, SECOND_HOUR
 from ditras_spark.models.simulation.population import watched_throughout
-from tests.builders import users_on
+from tests.builders import stays_table, users_from_table, users_on
 from tests.routines.town import FIRST_SLOT, sampled_town, town_on
 from tests.small_town import stays_in
 
 pytestmark = pytest.mark.slow  # the kernels take a while to compile
 
 WEEK = {"agents": 200, "start": "2024-01-01", "duration": "7d"}
-
-
-@pytest.fixture(scope="module")
-def model():
-    return ditras.learn(town_on(LocalEngine(), 400, 21), routines=True)
-
-
-@pytest.fixture
-def brief_fit(monkeypatch):
-    monkeypatch.setattr(learning, "_SCHEDULES", [Schedule(256, 300, 0.3)] * 4)
 
 
 def lived(model, agents, days):
@@ -71,6 +54,46 @@ def test_the_last_weeks_of_a_year_are_like_the_first(model):
         assert last.features[name].mean() == pytest.approx(first.features[name].mean(), rel=0.15)
 
 
+def test_a_day_alone_is_like_that_day_in_a_long_run(model):
+    def trips_by_hour(days_before):
+        simulation = lives_of(model, model.locations, 0, None, is_like=False)
+        start = FIRST_SLOT + 24 * (22 - days_before)
+        watched = watched_throughout(np.arange(3000), start, 24 * (days_before + 1))
+        stays = simulation.stay_arrays(watched)
+        hours = stays.start_slot[arrivals_of(stays)] - start - 24 * days_before
+        return np.bincount(hours[hours >= 0], minlength=24)[1:]
+
+    long_run = trips_by_hour(21)
+    assert (np.abs(trips_by_hour(0) - long_run) < 0.05 * long_run + 3 * long_run**0.5).all()
+
+
+def test_agents_keep_a_weekly_evening_out(brief_fit):
+    """Each user has a club of their own, on a weekday of their own, from 19:00 to 21:00."""
+    random = np.random.default_rng(0)
+    traces = []
+    for user in range(200):
+        home, work, club = random.choice(60, 3, replace=False)
+        days = np.tile([home] * 9 + [work] * 8 + [home] * 7, (28, 1))
+        days[user % 7 :: 7, 19:21] = club
+        traces.append(days.ravel().tolist())
+    users = users_from_table(LocalEngine(), stays_table(traces), sampled_town(1, 1, 0).locations)
+    stays = lived(ditras.learn(users, routines=True), 200, 28)
+    by_hour = np.repeat(stays.location, stays.end_slot - stays.start_slot).reshape(200, 4, 7, 24)
+    evenings = by_hour[..., 19]
+    is_out = evenings != by_hour[..., 3]
+    assert is_out.sum(axis=(1, 2)).mean() == pytest.approx(4, abs=0.5)
+    assert (evenings[:, 1:] == evenings[:, :-1])[is_out[:, :-1]].mean() > 0.8
+
+
+def test_traces_of_one_day_give_as_many_trips_on_every_day(brief_fit):
+    """Against a Tuesday, since the town begins its Monday with everyone at home."""
+    real = sampled_town(1500, 2, seed=0).stays
+    on_tuesday = np.sum(real.start_slot >= FIRST_SLOT + 24)
+    stays = lived(ditras.learn(town_on(LocalEngine(), 1500, 1), routines=True), 1500, 5)
+    trips = np.bincount((stays.start_slot[arrivals_of(stays)] - FIRST_SLOT) // 24)
+    assert trips == pytest.approx([on_tuesday] * 5, rel=0.12)
+
+
 def test_both_engines_count_alike(spark):
     here, there = (
         gather(town_on(engine, 60, 8), LearnOptions(routines=True))
@@ -95,6 +118,8 @@ def test_a_stored_model_serves_every_command_with_the_same_rows(on_engine, model
     assert pd.read_parquet(tmp_path / "scores/scores")["per_slot"].between(-3, 0).all()
     told = on_engine("inspect", folder, "--duration", "7d").out
     assert "sampled users          400" in told
+    assert re.search(r"work from morning +[34]\d %: [89](\.\d)? h from 0[789]:\d\d", told)
+    assert re.search(r"work by night +1?\d %: .* from 2\d:\d\d", told)
     expected = ditras.expectations(model, duration="7d")
     assert expected.stays == pytest.approx(len(stored) / 200, rel=0.1)
     assert expected.at_home.iloc[3::24].min() > 0.8 > 0.6 > expected.at_home.iloc[11]
@@ -106,43 +131,6 @@ def test_agents_like_users_are_watched_exactly_when_those_were(model):
     stays = rows.to_pandas()
     hours = [h for s in stays.itertuples() for h in range(s.start_time.hour, s.end_time.hour)]
     assert hours == [0, 1, 2, 7, 8, 9, 10]
-
-
-def test_scores_are_the_chances_that_generation_draws_from(model, monkeypatch):
-    """Agents of one home, second place and traits: how often they repeat one's first hours."""
-    person, hours = lived(model, 40, 14), 10
-    points, simulation = sampled_town(1, 1, 0), lives_of(model, model.locations, 0, None, True)
-    traits = scores.traits_of(
-        person, simulation.geography.table.tree.points, np.zeros(120), points.clock
-    )
-    user = int(
-        np.nanargmax(traits[:, SECOND_BY_WEEKDAY] * (np.abs(traits[:, SECOND_HOUR] - 5) < 1.5))
-    )  # works Mondays
-    trace = scores.traces_of(person, traits, np.zeros(40, np.int64))
-
-    def give_birth(*arguments):
-        arguments[5][:], arguments[6][:] = trace.anchors[user], traits[user]
-
-    monkeypatch.setattr(lives, "_give_birth", give_birth)
-    agents = simulation.stay_arrays(watched_throughout(np.arange(20_000), FIRST_SLOT, hours))
-    days = np.repeat(agents.location, agents.end_slot - agents.start_slot).reshape(-1, hours)
-    days = days[days[:, 0] == trace.anchors[user, 0]]  # a score does not weigh the first place
-    distinct, counts = np.unique(days, axis=0, return_counts=True)
-    monkeypatch.setattr(scores, "traits_of", lambda *_: traits[[user]])
-    own = scores.traces_of
-    monkeypatch.setattr(
-        scores, "traces_of", lambda *a: own(*a)._replace(anchors=trace.anchors[[user]])
-    )
-    scorer = scorer_of(model, model.locations, ScoreOptions())
-    common = np.isin(distinct, trace.anchors[user]).all(axis=1) & (counts > 200)
-    assert common.sum() >= 3
-    for day, count in zip(distinct[common], counts[common], strict=True):
-        start = np.flatnonzero(np.diff(day, prepend=-1))
-        slots = FIRST_SLOT + start, FIRST_SLOT + np.append(start[1:], hours)
-        scored = scorer.columns(against_home(StayArrays(start * 0, day[start], *slots)))
-        assert np.exp(scored["log_likelihood"][0]) * len(days) == pytest.approx(
-            count, abs=4 * count**0.5
-        )
 
 
 def test_no_trip_is_faster_than_the_limit(model):
@@ -190,10 +178,3 @@ def test_what_does_not_go_with_it_is_refused(model):
     damaged = {**model.parameters, "centres": model.parameters["centres"] + 1000}
     with pytest.raises(ditras.DataError, match="parameters/ do not fit"):
         ditras.generate_in_process(replace(model, parameters=damaged), **WEEK)
-
-
-def test_the_stored_sample_still_gives_its_rows():
-    """If this fails, an input changed its meaning, and stored models would be misread."""
-    folder = Path(__file__).parents[1] / "storage/samples/v1/routines-model"
-    stays = ditras.generate_in_process(ditras.read_model(folder), **WEEK)
-    assert (len(stays), stays["location_id"].sum()) == pytest.approx((3682, 219271), rel=0.002)

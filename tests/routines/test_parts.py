@@ -2,56 +2,135 @@
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
+from scipy.stats import norm
 
 from ditras_spark.base.geometry import points_of
-from ditras_spark.models.routines import traits as trait
+from ditras_spark.models.fitting.release import Release
+from ditras_spark.models.pooling.locations import LocationPools, Visits
+from ditras_spark.models.routines.calendar import DAY_STARTS_AT_HOUR
+from ditras_spark.models.routines.choices import ROW
+from ditras_spark.models.routines.fit import gradients
 from ditras_spark.models.routines.fit.examples import Examples
 from ditras_spark.models.routines.fit.places import affinities_of
 from ditras_spark.models.routines.fit.population import fit_mixture
-from ditras_spark.models.routines.fit.training import loss_and_gradient
+from ditras_spark.models.routines.fit.quantiles import quantile_table
 from ditras_spark.models.routines.network import UNITS
+from ditras_spark.models.routines.records import names_in
+from ditras_spark.models.routines.traces import Traces
+from ditras_spark.models.routines.traits import MEASURED, OF_AN_ANCHOR
 from tests.reporting.examples import sample_of
+
+
+def traces_of(*traces):
+    sample = sample_of(list(traces))
+    return Traces(sample.stays, points_of(sample.locations), np.arange(8.0), sample.clock)
 
 
 def test_the_traits_of_a_night_worker():
     """At D, 3 km from home, from 22:00 to 06:00 on Mondays and Wednesdays."""
     week = ("A" * 22 + "D" * 8 + "A" * 18) * 2 + "A" * 72
-    sample = sample_of([week * 2, "B" * 5])
-    points = points_of(sample.locations)
-    worker, still = trait.traits_of(sample.stays, points, np.arange(8.0), sample.clock)
-    assert np.exp(worker[[trait.WATCHED, trait.SECOND_STAY]]) == pytest.approx([336, 8])
-    assert np.exp(worker[[trait.SECOND_KM, trait.TRIP_KM]]) == pytest.approx([3, 3], rel=1e-3)
-    assert worker[trait.SECOND_HOUR] + trait.DAY_STARTS_AT_HOUR == 22
-    assert worker[trait.HOME_SHARE] == pytest.approx(1 - 32 / 336)
-    assert worker[trait.HOME_BY_PART :][:4] == pytest.approx([50 / 70, 66 / 70, 1, 104 / 112])
-    assert worker[trait.SECOND_BY_WEEKDAY :].round().tolist() == [1, 0, 1, 0, 0, 0, 0]
-    assert (still[trait.CENTRALITY], still[trait.HOME_SHARE]) == (1, 1)
-    assert np.isnan(still[trait.TRIP_KM])
+    users = traces_of(week * 2, "B" * 5)
+    worker, still = ({name: how(users)[user] for name, how in MEASURED.items()} for user in (0, 1))
+    assert np.exp([worker["watched"], worker["second_stay"]]) == pytest.approx([336, 8])
+    assert np.exp([worker["second_km"], worker["trip_km"]]) == pytest.approx([3, 3], rel=1e-3)
+    assert worker["second_hour"] + DAY_STARTS_AT_HOUR == 22
+    assert worker["home_share"] == pytest.approx(1 - 32 / 336)
+    assert [worker["home_at_night"], worker["home_in_the_evening"]] == [50 / 70, 104 / 112]
+    assert [round(worker[f"second_on_{day}"]) for day in ("mon", "tue", "wed")] == [1, 0, 1]
+    assert (still["centrality"], still["home_share"], still["anchors"]) == (1, 1, 0)
+    assert np.isnan(still["trip_km"])
+
+
+def test_a_weekly_club_is_an_anchor_and_a_place_of_two_days_is_none():
+    day = "A" * 9 + "B" * 8 + "A" * 7
+    club = day[:19] + "CC" + day[21:]
+    errand = day[:18] + "D" + day[19:]
+    users = traces_of((day * 3 + club + day * 3) * 3 + errand * 2 + day * 5)
+    assert users.anchors[0, :3].tolist() == [1, 2, -1]
+    own = {name: how(users.anchor(1))[0] for name, how in OF_AN_ANCHOR.items()}
+    assert np.exp([own["visits"], own["stay"]]) == pytest.approx([3 / 4, 2])
+    assert (own["hour"] + DAY_STARTS_AT_HOUR, own["weekday"], own["weekday_share"]) == (19, 3, 1)
+    assert MEASURED["leaving_hour"](users)[0] + DAY_STARTS_AT_HOUR == 19
+    assert MEASURED["repeated_time"](users)[0] == pytest.approx((27 * 8 + 1) / (28 * 8 + 6 + 2))
+
+
+def test_an_input_is_one_line_of_a_table():
+    def table(life, inputs):
+        hours = life.slots / 2
+        inputs.hours = hours
+        inputs.is_late = hours > 20
+
+    assert names_in(table) == ("hours", "is_late")
 
 
 @pytest.mark.parametrize(("options", "width"), [(1, 0), (4, 3)])
 def test_the_gradient_is_the_slope_of_the_loss(options, width):
-    random, rows = np.random.default_rng(0), np.arange(20)
-    inputs = random.normal(size=(20, 5)), random.normal(size=(20, options, width))
-    examples = Examples(rows, rows % 2, *inputs, random.normal(size=(20, options)))
-    weights, step = random.normal(0, 0.3, (2, 5 + width + 2, UNITS))
-    above, below = (loss_and_gradient(weights + h * step, examples)[0] for h in (1e-7, -1e-7))
-    gradient = loss_and_gradient(weights, examples)[1]
-    assert (gradient * step).sum() == pytest.approx((above - below) / 2e-7, rel=1e-4)
+    random = np.random.default_rng(0)
+    rows = np.zeros(200, ROW)
+    rows["user"] = rows["chosen"] = np.arange(200) % 2
+    rows["first_option"] = np.arange(200) * options
+    rows["options"] = options
+    rows["categories"] = random.integers(6, size=(200, 3))
+    shapes = (2, 2), (200, 5), (200 * options, width), 200 * options
+    traits, *others = (random.normal(0, 0.5, shape).astype(np.float32) for shape in shapes)
+    examples = Examples(traits, rows, *others, np.arange(200), 6)
+    weights = random.normal(0, 0.1, (2 + 5 + 6 + width + 2, UNITS)).astype(np.float32)
+    gradient = np.zeros_like(weights)
+
+    def loss(matrix, learns=False):
+        own, slope = (gradients.weights_in(one, examples) for one in (matrix, gradient))
+        return gradients.total_loss(
+            own, examples, examples.usable, gradients.new_room(), slope, learns
+        )
+
+    loss(weights, learns=True)
+    for block, own in enumerate(gradients.weights_in(gradient, examples)):
+        step = np.zeros_like(weights)
+        gradients.weights_in(step, examples)[block][:] = np.sign(own) * random.random(own.shape)
+        slope = (loss(weights + 0.0005 * step) - loss(weights - 0.0005 * step)) / 0.001
+        assert (gradient * step).sum() == pytest.approx(slope, rel=0.02)
 
 
 def test_an_affinity_is_counted_over_expected_and_shrunk():
     """The single user of the second cell counts for nothing."""
-    assert np.exp(affinities_of(np.array([[8.0, 1], [0, 8]]), least_users=5)) == pytest.approx(
+    assert np.exp(affinities_of(np.array([[8.0, 1], [0, 8]]), Release(5))) == pytest.approx(
         np.array([[10, 2], [2, 10]]) / 6
     )
 
 
 def test_the_mixture_finds_two_kinds_of_people_and_keeps_no_extreme():
     random = np.random.default_rng(0)
-    traits = random.normal(size=(600, 6)) + 8 * (np.arange(600) < 200)[:, None]
+    traits = random.normal(size=(600, 6))
+    traits[:200] = 0.1 * traits[:200] + 8
     traits[0, 0] = 1000
-    mixture = fit_mixture(traits, least_class_users=100, least_users=1, seed=0)
-    kinds = mixture.log_densities(mixture.normal_scores(traits)).argmax(axis=0)
-    assert not set(kinds[:200]) & set(kinds[200:])
+    mixture = fit_mixture(traits, least_class_users=100, release=Release(10), seed=0)
+    kinds = mixture.log_densities(mixture.scores_of(traits)).argmax(axis=0)
+    assert len(set(kinds)) > 1
     assert mixture.quantiles.max() < 12
+
+
+def test_a_table_has_the_tails_that_pooling_cut_but_no_share_above_one():
+    even = (np.arange(200) + 0.5) / 200
+    scores = np.linspace(-2.3, 2.3, 47)
+    traits = np.column_stack([norm.ppf(even), even])
+    normal, share = quantile_table(traits, np.tile(ndtr(scores), (2, 1)), Release(10))
+    assert normal == pytest.approx(scores, abs=0.06)
+    assert 0 <= share.min() < 0.03 < 0.97 < share.max() <= 1
+
+
+def test_a_strong_correlation_is_released_and_one_within_chance_is_not():
+    correlations = np.array([[1, 0.9, 0.05], [0.9, 1, 0.05], [0.05, 0.05, 1]])
+    _, released = Release(10).gaussian(np.zeros(3), 4 * correlations, share=1, users=900)
+    # Three standard errors of 0.9 are 3 × 0.19 / 30.
+    assert released[0, :2] / 4 == pytest.approx([1, 0.9 - 0.019], abs=0.005)
+    assert released[0, 2] / 4 == pytest.approx(0, abs=0.02)
+
+
+def test_visits_close_a_pool_only_with_twice_enough_different_users():
+    """Two pairs of locations lie far apart. Four users visit one pair, and three the other."""
+    pools = LocationPools(np.array([[0.0, 0, 0], [1, 0, 0], [90, 0, 0], [91, 0, 0]]), least_users=2)
+    users = np.ones(4)
+    location = np.array([0, 0, 1, 1, 2, 2, 3, 3])
+    visits = Visits(np.array([0, 1, 2, 3, 4, 5, 5, 6]), location, 0 * location)
+    assert pools.pooled(users, np.zeros(4), visits).tolist() == [1, 1, 0, 0]

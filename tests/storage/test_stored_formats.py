@@ -9,7 +9,6 @@ from ditras_spark.base.frames import to_pandas
 from ditras_spark.base.model import PersonClass
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.local import LocalEngine
-from ditras_spark.engines.users import STAY_COLUMNS
 from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.in_process import generate_in_process
 from ditras_spark.generation.options import GenerateOptions
@@ -59,7 +58,8 @@ def test_a_version_1_private_model_opens_with_its_guarantee():
     assert stays.groupby("user_id").size().mean() > 5
 
 
-def test_a_version_1_model_with_friends_gives_the_stored_agents_and_ties():
+def test_a_version_1_model_with_friends_gives_the_stored_ties():
+    """How its agents live is checked in `test_stored_agents.py`, since their draws may change."""
     model, stored = read_model(SAMPLES / "v1/friends-model"), SAMPLES / "v1/friends-dataset"
     made = generated_users(
         LocalEngine(),
@@ -70,4 +70,9 @@ def test_a_version_1_model_with_friends_gives_the_stored_agents_and_ties():
     )
     opened = read_users(LocalEngine(), stored)
     assert opened.ties.collected().equals(made.ties.collected())
-    assert opened.stays.collected().equals(made.stays.select(*STAY_COLUMNS).collected())
+    hours = [hours_of(users.stays.collected().to_pandas()) for users in (opened, made)]
+    assert hours[0] == hours[1] == 12 * 72
+
+
+def hours_of(stays):
+    return (stays.end_time - stays.start_time).sum().total_seconds() / 3600

@@ -10,40 +10,74 @@ from ditras_spark.core.arrays import Floats
 
 QUANTILES, EXTENTS = 200, 20
 
-# As for routines: a change of meaning needs a new version, and must keep this one working.
-_VERSION = 1
-_SIZES = {"degrees": QUANTILES, "extents": EXTENTS, "hours": 24, "weekdays": 7, "rates": 2}
+# A change of meaning needs a new version, and must keep the earlier ones working.
+_VERSION = 2
+_SIZES = {"degrees": QUANTILES, "extents": EXTENTS, "hours": 24, "weekdays": 7}
+
+
+class Rates(NamedTuple):
+    """How much of a life is social.
+
+    Attributes:
+        meeting: the share of trips that go to a circle's meeting.
+        sharing: the share of outings that go to a circle's shared place.
+        gathering: the share of trips that go to a crowd's gathering.
+    """
+
+    meeting: float
+    sharing: float
+    gathering: float
 
 
 class Friendship(NamedTuple):
-    """The parameters, each an array.
+    """The parameters.
 
     Attributes:
         degrees: evenly spaced quantiles of the number of friends.
         extents: the share of circles whose homes lie within 1, 1/2, 1/4 … of all homes.
         hours, weekdays: the shares of meetings.
-        rates: the share of trips that go to a meeting, and that of outings to a shared place.
+        crowd_size: so many agents with consecutive ids have their gatherings in common.
     """
 
     degrees: Floats
     extents: Floats
     hours: Floats
     weekdays: Floats
-    rates: Floats
+    rates: Rates
+    crowd_size: int
 
     def arrays(self) -> dict[str, Floats]:
-        named = self._asdict() | {"version": np.array([_VERSION], np.float64)}
-        return {FRIENDS + name: array for name, array in named.items()}
+        named = self._asdict() | self.rates._asdict() | {"version": _VERSION}
+        del named["rates"]
+        return {
+            FRIENDS + name: np.array(value, np.float64, ndmin=1) for name, value in named.items()
+        }
 
     @classmethod
     def of(cls, model: Model) -> Self:
         """Kernels test no index, so every shape is checked here."""
-        arrays = [model.parameters.get(FRIENDS + name, np.zeros(0)) for name in cls._fields]
-        is_sound = [array.shape for array in arrays] == [(size,) for size in _SIZES.values()]
-        is_sound = is_sound and all(array.min() >= 0 and array.sum() > 0 for array in arrays)
-        if not (is_sound and list(model.parameters.get(f"{FRIENDS}version", ())) == [_VERSION]):
+        stored = _migrated({name.removeprefix(FRIENDS): a for name, a in model.parameters.items()})
+        tables = [stored.get(name, np.zeros(0)) for name in _SIZES]
+        numbers = [stored.get(name, np.zeros(0)) for name in (*Rates._fields, "crowd_size")]
+        if not (
+            list(stored.get("version", ())) == [_VERSION]
+            and [table.shape for table in tables] == [(size,) for size in _SIZES.values()]
+            and all(table.min() >= 0 and table.sum() > 0 for table in tables)
+            and all(number.shape == (1,) and number[0] >= 0 for number in numbers)
+        ):
             raise DataError(
                 "The friends in the model's parameters/ do not fit this release. Learn the model "
                 "again, or upgrade ditras-spark if a later version made it."
             )
-        return cls(*(array.astype(np.float64) for array in arrays))
+        degrees, extents, hours, weekdays = (table.astype(np.float64) for table in tables)
+        *rates, crowd_size = (float(number[0]) for number in numbers)
+        return cls(degrees, extents, hours, weekdays, Rates(*rates), int(crowd_size))
+
+
+def _migrated(stored: dict[str, Floats]) -> dict[str, Floats]:
+    """Version 1 has two rates in one array, and no gatherings."""
+    if list(stored.get("version", ())) != [1]:
+        return stored
+    rates = stored.get("rates", np.zeros(0))
+    none = {"gathering": np.zeros(1), "crowd_size": np.zeros(1)}
+    return stored | none | {"meeting": rates[:1], "sharing": rates[1:], "version": np.array([2.0])}

@@ -1,6 +1,7 @@
 """Lives with friends. Each circle has its shared places and a calendar, both from the seed.
 
 Every tie belongs to the circle of one of its two agents, and both follow that circle's calendar.
+A crowd of many circles has one too, since the same events draw people who are not friends.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -8,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.compiled import inlined_kernel, kernel
-from ditras_spark.core.gravity.limits import NOWHERE, Leg
-from ditras_spark.core.gravity.sampler import draw_by_scan
+from ditras_spark.core.gravity.limits import NOWHERE
 from ditras_spark.core.gravity.tree import Tree
 from ditras_spark.core.streams import (
     CIRCLE_DAY,
@@ -21,6 +22,7 @@ from ditras_spark.core.streams import (
     cumulative_weights,
     draw_by_weight,
     new_stream,
+    open_draw,
     open_stream,
     uniform,
 )
@@ -32,17 +34,21 @@ from ditras_spark.models.friends.graph import (
     home_share,
     open_tie,
 )
-from ditras_spark.models.friends.parameters import Friendship
-from ditras_spark.models.routines import traits as trait
-from ditras_spark.models.routines.choices import Work, weigh_seconds
-from ditras_spark.models.routines.geography import Geography
-from ditras_spark.models.routines.lives import Births, Lives, Plans, home_at
+from ditras_spark.models.friends.parameters import Friendship, Rates
+from ditras_spark.models.routines.births import WATCHED, Births, home_at
+from ditras_spark.models.routines.calendar import minute_at, weekday_of
+from ditras_spark.models.routines.choices import Work
+from ditras_spark.models.routines.lives import Lives
 from ditras_spark.models.routines.mixture import trait_at
-from ditras_spark.models.routines.options import list_seconds
+from ditras_spark.models.routines.records import Records
+from ditras_spark.models.routines.step import Plans, choose_second
+from ditras_spark.models.routines.traits import PERSON
 from ditras_spark.models.simulation.population import Population
 
-# A circle's places are numbered: first the shared ones, and then one for each day.
+# A circle's places are numbered: first the shared ones, and then one for each day. A crowd uses
+# the numbers of its first circle, from `_OF_A_CROWD` on.
 _SHARED_PLACES, _PLACE_BITS, _CHOICES = 16, 24, 32
+_OF_A_CROWD = 2 ** (_PLACE_BITS - 1)
 _ATTENDANCE = 0.85
 
 
@@ -50,8 +56,8 @@ class _Calendar(NamedTuple):
     slots_per_day: int
     hours: Floats  # cumulative
     weekdays: Floats  # with a mean of 1
-    meeting_rate: float
-    sharing: float
+    rates: Rates
+    circles_a_crowd: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +78,24 @@ class SocialLives(Lives):
         _find_homes(self.graph, self.births.homes, ids, homes, new_stream())
         return homes
 
-    def plans(self, work: Work, batch: Population, traits: Floats) -> Plans:
+    def plans(self, work: Work, batch: Population, people: Records) -> Plans:
         known, size, per_day = self.friendship, len(batch.ids), self.clock.slots_per_day
         weekdays = known.weekdays / known.weekdays.mean()
-        calendar = _Calendar(per_day, cumulative_weights(known.hours), weekdays, *known.rates)
+        circles = max(-(-known.crowd_size // self.graph.circle_size), 1)
+        calendar = _Calendar(
+            per_day, cumulative_weights(known.hours), weekdays, known.rates, circles
+        )
         days = (batch.end_slots - 1) // per_day - batch.start_slots // per_day + 1
         slots, keys = np.empty((2, days.sum()), np.int64)
         shared = np.full((size, _CHOICES), NOWHERE)
-        plans = Plans(np.zeros(size + 1, np.int64), slots, keys, shared, calendar.sharing)
-        friends, trips = friends_of(self.graph, batch.ids), 24 * np.exp(traits[:, trait.TRIP_RATE])
+        plans = Plans(np.zeros(size + 1, np.int64), slots, keys, shared, known.rates.sharing)
+        friends = friends_of(self.graph, batch.ids)
+        trips = 24 * np.exp(people["traits"]["trip_rate"].astype(np.float64))
         room = np.empty((2, np.diff(friends.offsets).max() + 1), np.int64)
-        _plan(self.graph, calendar, batch, friends, trips, plans, room, work.stream)
+        _plan(self.graph, calendar, batch, friends, trips, plans, room, new_stream())
         used = plans.offsets[-1]
         places, at = np.unique(np.concatenate([keys[:used], shared.ravel()]), return_inverse=True)
-        _locate(work, self.geography, self.births, self.graph, places, np.empty(trait.TRAITS))
+        _locate(work, self.births, self.graph, places, np.zeros(1, PERSON))
         places = places[at]
         return plans._replace(
             slots=slots[:used], places=places[:used], shared_places=places[used:].reshape(size, -1)
@@ -125,26 +135,33 @@ def _plan(
         count = _list_circles(graph, agent, others, room, stream)
         circles, ties = room[0, :count], room[1, :count]
         open_stream(stream, graph.seed, agent, SOCIAL_LIFE)
+        own_key = stream[0]
         for choice in range(_CHOICES if count else 0):
             tie, number = int(uniform(stream) * len(others)), 0
             while tie >= ties[number]:
                 tie, number = tie - ties[number], number + 1
             plans.shared_places[index, choice] = _key(circles[number], _shared_place(stream))
-        own, next_day = stream[0], -(2**40)
-        rate = calendar.meeting_rate * trips_a_day[index] / max(len(others), 1)
+        next_day = -(2**40)
+        chance_a_tie = calendar.rates.meeting * trips_a_day[index] / max(len(others), 1)
+        crowd = agent // graph.circle_size // calendar.circles_a_crowd * calendar.circles_a_crowd
         for span in range(batch.offsets[index], batch.offsets[index + 1]):
-            first, last = batch.start_slots[span] // per_day, (batch.end_slots[span] - 1) // per_day
+            first = batch.start_slots[span] // per_day
+            last = (batch.end_slots[span] - 1) // per_day
             for day in range(max(first, next_day), last + 1):
-                for number in range(count):
-                    slot, key = _meeting(
-                        graph, calendar, circles[number], day, rate * ties[number], stream
-                    )
+                for number in range(count + (count > 0)):
+                    if number < count:
+                        group = _key(circles[number], 0)
+                        chance = chance_a_tie * ties[number]
+                    else:
+                        group = _key(crowd, _OF_A_CROWD)
+                        chance = calendar.rates.gathering * trips_a_day[index]
+                    slot, key = _meeting(graph, calendar, group, day, chance, stream)
                     if key == NOWHERE:
                         continue
-                    stream[0] = own
-                    attends, own = uniform(stream) < _ATTENDANCE, stream[0]
-                    if attends:
-                        plans.slots[used], plans.places[used] = slot, key
+                    open_draw(stream, own_key, day, number % 32)
+                    if uniform(stream) < _ATTENDANCE:
+                        plans.slots[used] = slot
+                        plans.places[used] = key
                         used += 1
                         break
             next_day = last + 1
@@ -174,18 +191,20 @@ def _list_circles(
 
 @inlined_kernel
 def _meeting(
-    graph: Graph, calendar: _Calendar, circle: int, day: int, chance: float, stream: Stream
+    graph: Graph, calendar: _Calendar, group: int, day: int, chance: float, stream: Stream
 ) -> tuple[int, int]:
-    """All hold their `chance` against one number, so that those who come, come together."""
-    number = _SHARED_PLACES + day % (2**_PLACE_BITS - _SHARED_PLACES)
-    open_stream(stream, graph.seed, _key(circle, number), CIRCLE_DAY)
-    if uniform(stream) >= chance * calendar.weekdays[(day + 3) % 7]:  # day 0 was a Thursday
+    """All hold their `chance` against one number, so that those who come, come together.
+
+    `group` is the key of its first place.
+    """
+    number = _SHARED_PLACES + day % (_OF_A_CROWD - _SHARED_PLACES)
+    open_stream(stream, graph.seed, group + number, CIRCLE_DAY)
+    if uniform(stream) >= chance * calendar.weekdays[weekday_of(minute_at(day, MINUTES_PER_DAY))]:
         return 0, NOWHERE
     hour = draw_by_weight(calendar.hours, 0, 24, stream) + uniform(stream)
     slot = day * calendar.slots_per_day + int(hour * calendar.slots_per_day / 24)
-    return slot, _key(
-        circle, _shared_place(stream) if uniform(stream) < calendar.sharing else number
-    )
+    is_shared = group & _OF_A_CROWD > 0 or uniform(stream) < calendar.rates.sharing
+    return slot, group + (_shared_place(stream) if is_shared else number)
 
 
 @inlined_kernel
@@ -200,22 +219,19 @@ def _shared_place(stream: Stream) -> int:
 
 
 @kernel
-def _locate(
-    work: Work, geography: Geography, births: Births, graph: Graph, keys: Integers, traits: Floats
-) -> None:
+def _locate(work: Work, births: Births, graph: Graph, keys: Integers, room: Records) -> None:
     """Replaces each key by a place that a member of its circle might have as a second one."""
-    stream, size = work.stream, graph.circle_size
-    traits[trait.WATCHED] = trait_at(births.mixture, trait.WATCHED, 0.0)
+    chooser = work.chooser[0]
+    size = graph.circle_size
+    host = room[0]
+    host.traits.watched = trait_at(births.people, WATCHED, 0.0)
     for index in range(len(keys)):
         key = keys[index]
         if key != NOWHERE:
-            open_stream(stream, graph.seed, key, SHARED_PLACE)
-            host, own = (key >> _PLACE_BITS) * size + int(uniform(stream) * size), stream[0]
-            home = home_at(births.homes, home_share(graph, host, stream))
-            stream[0], traits[trait.CENTRALITY] = own, births.centrality[home]
-            count = list_seconds(
-                geography, 0, Leg(home, NOWHERE, np.inf), NOWHERE, work.seconds, stream
-            )
-            weigh_seconds(work, births.second, traits, count)
-            option = draw_by_scan(work.weights[:count], stream)
-            keys[index] = home if option == NOWHERE else work.seconds.locations[option]
+            open_stream(chooser.stream, graph.seed, key, SHARED_PLACE)
+            chooser.key = chooser.stream[0]
+            member = (key >> _PLACE_BITS) * size + int(uniform(chooser.stream) * size)
+            host.home = home_at(births.homes, home_share(graph, member, chooser.stream))
+            host.traits.centrality = births.centrality[host.home]
+            place = choose_second(work, host, np.inf, NOWHERE)
+            keys[index] = host.home if place == NOWHERE else place

@@ -13,7 +13,7 @@ from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.logs import log
 from ditras_spark.core.arrays import Integers, Marks
 from ditras_spark.core.counts import Counts
-from ditras_spark.core.samples import drawn_users, sample_for_fit
+from ditras_spark.core.samples import Room, drawn_users, sample_for_fit
 from ditras_spark.core.stays import StayArrays, places_of
 from ditras_spark.core.users import UserBatch, Users
 from ditras_spark.models.options import LearnOptions
@@ -50,10 +50,10 @@ def users_to_pool(users: Users, options: LearnOptions) -> tuple[Users, pd.DataFr
 
 
 def sample_to_pool(
-    users: Users, drawn: pd.DataFrame, options: LearnOptions
+    users: Users, drawn: pd.DataFrame, options: LearnOptions, room: Room
 ) -> tuple[pd.DataFrame, StayArrays]:
     """`sample_for_fit`, which must be large enough to fit anything on."""
-    chosen, sample = sample_for_fit(users, drawn, options.seed)
+    chosen, sample = sample_for_fit(users, drawn, options.seed, room)
     if sample.users < options.least_users_among(len(drawn)):
         raise ConfigError(
             f"The fit has room for {sample.users:,} of these users, fewer than --least-users "

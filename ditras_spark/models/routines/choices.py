@@ -1,4 +1,4 @@
-"""The chances of an agent's choices. Generation draws from them, and scoring adds them up."""
+"""The choices of a life, and the one way in which each is drawn, recorded or scored."""
 
 import math
 from typing import NamedTuple
@@ -6,113 +6,255 @@ from typing import NamedTuple
 import numpy as np
 
 from ditras_spark.base.clock import Clock
-from ditras_spark.core.arrays import Floats, Integers
-from ditras_spark.core.compiled import inlined_kernel, kernel
-from ditras_spark.core.streams import Stream, new_stream
-from ditras_spark.models.routines.memory import Memory, new_memory
-from ditras_spark.models.routines.network import UNITS, Network, Singles, add_inputs, score_of
-from ditras_spark.models.routines.options import (
-    ELSEWHERE_SHAPE,
-    FAMILIAR_SHAPE,
-    SECOND_SHAPE,
-    Options,
-    new_options,
+from ditras_spark.core.compiled import inlined_subroutine, subroutine
+from ditras_spark.core.gravity.limits import NOWHERE
+from ditras_spark.core.gravity.sampler import draw_by_scan
+from ditras_spark.core.streams import open_draw, uniform
+from ditras_spark.core.vectors import aligned_zeros
+from ditras_spark.models.routines.geography import Geography
+from ditras_spark.models.routines.habits import HABIT_COUNT
+from ditras_spark.models.routines.network import (
+    MOST_INPUTS,
+    SUMS,
+    Inputs,
+    Singles,
+    add_category,
+    add_inputs,
+    score_of,
 )
-from ditras_spark.models.routines.situation import MARKS, SITUATION
-from ditras_spark.models.routines.traits import CENTRALITY, TRAITS
+from ditras_spark.models.routines.options import ELSEWHERE_INPUTS, FAMILIAR_INPUTS, SECOND_INPUTS
+from ditras_spark.models.routines.records import Record, Records, either, named_values, record
+from ditras_spark.models.routines.situation import CATEGORIES, SLOT_INPUTS, STAY_INPUTS
+from ditras_spark.models.routines.state import FAMILIAR, Memory, new_memory
+from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS
 
-# The choices of a life. Their inputs are the traits, the situation, and then an option's own.
-LEAVING, TO_FAMILIAR, TO_ELSEWHERE = range(3)
-# `WATCHED` is left out: a choice that knew when watching ends would not suit a longer life.
-SEEN_TRAITS = slice(CENTRALITY, TRAITS)
-CONTEXT = TRAITS - CENTRALITY + SITUATION
-# The second place is chosen at birth, from `WATCHED` and `CENTRALITY`.
-BIRTH_CONTEXT = CENTRALITY + 1
+_IN_A_SLOT = Inputs(TRAITS, STAY_INPUTS, CATEGORIES, SLOT_INPUTS)
+CHOICES = {
+    "leaving": _IN_A_SLOT,
+    "familiar": _IN_A_SLOT._replace(option=FAMILIAR_INPUTS),
+    "elsewhere": _IN_A_SLOT._replace(option=ELSEWHERE_INPUTS),
+    # At birth. The second place comes before all but the first two traits.
+    "second": Inputs(TRAITS[:2], option=SECOND_INPUTS),
+    "anchor": Inputs(TRAITS, stay=ANCHOR_TRAITS, option=ELSEWHERE_INPUTS),
+}
+LEAVING, TO_FAMILIAR, TO_ELSEWHERE, TO_SECOND, TO_ANCHOR = range(len(CHOICES))
 
-Networks = tuple[Network, Network, Network]
+# What a run is for, unless it is to record one of the choices.
+GENERATING, SCORING, MEASURING = range(-3, 0)
+
+# Purposes of draws. A choice's own number is that of its outcome, and `CANDIDATES` is added to it.
+CANDIDATES = len(CHOICES)
+SAMPLING, SHARING, TRAITS_DRAW, HOME_DRAW = range(2 * len(CHOICES), 2 * len(CHOICES) + 4)
+
+MOST_OPTIONS = 100
+# An option's `offset` is added to its score: it undoes how often a proposal gives that option.
+_OPTIONS = record(
+    "count",
+    locations=("i8", MOST_OPTIONS),
+    offsets=("f8", MOST_OPTIONS),
+    weights=("f8", MOST_OPTIONS),
+    inputs=(
+        either(
+            familiar=named_values(FAMILIAR_INPUTS),
+            elsewhere=named_values(ELSEWHERE_INPUTS),
+            second=named_values(SECOND_INPUTS),
+        ),
+        (MOST_OPTIONS,),
+    ),
+)
+# `kept_shares` are of staying, and of any other outcome, while a choice is recorded. `least` has
+# the least chance that a score counts for each choice.
+_CHOOSER = record(
+    "mode person described_slot rows options",
+    key="u8",
+    stream=("u8", (1,)),
+    kept_shares=("f8", 2),
+    least=("f8", len(CHOICES)),
+    stay=named_values(STAY_INPUTS, len(ANCHOR_TRAITS)),
+    slot=named_values(SLOT_INPUTS),
+    categories=("i8", 3),
+    familiar=_OPTIONS,
+    others=_OPTIONS,
+    of_traits=(SUMS, (len(CHOICES),)),
+    of_stay=SUMS,
+    sums=SUMS,
+    option_sums=SUMS,
+    held=("f4", MOST_INPUTS),
+    near_tries_by_origin=("f4", FAMILIAR),
+    near_m2_by_origin=("f4", FAMILIAR),
+    tries_by_origin=("f4", FAMILIAR),
+    squared_m2=("f4", FAMILIAR),
+    decays=("f4", FAMILIAR),
+)
+
+ROW = record("user chosen first_option options", categories=("i8", 3))
+# Of a real user. `rare` counts the choices below their least chance.
+OUTCOME = record(
+    habit_shares=("f8", HABIT_COUNT), log_likelihood=("f8", len(CHOICES)), rare=("i8", len(CHOICES))
+)
+
+
+class Tape(NamedTuple):
+    """What is noted of real users. For leaving, `chosen` is 1 if the user left and 0 if not."""
+
+    outcomes: Records
+    rows: Records
+    situations: Singles  # rows × the inputs of the stay and the slot
+    inputs: Singles  # options × their inputs
+    offsets: Singles
 
 
 class Work(NamedTuple):
-    """One thread's working memory."""
+    """One thread's working memory, and what its agents share."""
 
+    chooser: Records  # one
     memory: Memory
-    situation: Singles
-    marks: Integers  # where the situation has its ones
-    traits: Singles
-    familiar: Options
-    elsewhere: Options
-    seconds: Options
-    of_traits: Singles  # per choice: what the agent's traits add to each unit
-    sums: Singles  # 2 × units
-    weights: Floats  # per option
-    stream: Stream
+    tape: Tape
+    networks: Records
+    geography: Geography
 
 
-def new_work(locations: int, clock: Clock) -> Work:
-    shapes = FAMILIAR_SHAPE, ELSEWHERE_SHAPE, SECOND_SHAPE
-    familiar, elsewhere, seconds = map(new_options, shapes)
-    return Work(
-        new_memory(locations, clock),
-        np.zeros(SITUATION, np.float32),
-        np.zeros(3, np.int64),
-        np.zeros(TRAITS, np.float32),
-        familiar,
-        elsewhere,
-        seconds,
-        np.zeros((3, UNITS), np.float32),
-        np.zeros((2, UNITS), np.float32),
-        np.zeros(max(shapes)[0]),
-        new_stream(),
+def new_tape(users: int = 0, inputs: Inputs = _IN_A_SLOT, rows: int = 0, options: int = 0) -> Tape:
+    return Tape(
+        np.zeros(users, OUTCOME),
+        np.zeros(rows, ROW),
+        np.empty((rows, len(inputs.stay + inputs.slot)), np.float32),
+        np.empty((options, len(inputs.option)), np.float32),
+        np.empty(options, np.float32),
     )
 
 
-@kernel
-def take_in_traits(work: Work, networks: Networks, traits: Floats) -> None:
-    values = work.traits[: TRAITS - CENTRALITY]
-    for index in range(len(values)):
-        values[index] = traits[CENTRALITY + index]
+def new_work(geography: Geography, networks: Records, clock: Clock, mode: int, tape: Tape) -> Work:
+    chooser = aligned_zeros(1, _CHOOSER)
+    chooser["mode"] = mode
+    memory = new_memory(len(geography.area), clock, geography.table.decay.offset_m)
+    return Work(chooser, memory, tape, networks, geography)
+
+
+@inlined_subroutine
+def is_weighed(chooser: Record, choice: int, moment: int, given: int, stays: bool) -> bool:
+    """Whether the options have to be described, which a run that records does for a sample."""
+    if chooser.mode == GENERATING:
+        return given == NOWHERE
+    if chooser.mode == SCORING:
+        return choice < TO_SECOND
+    if chooser.mode != choice:
+        return False
+    open_draw(chooser.stream, chooser.key, moment, SAMPLING)
+    return uniform(chooser.stream) < chooser.kept_shares[0 if stays else 1]
+
+
+@subroutine
+def take_in_traits(chooser: Record, networks: Records, traits: Record) -> None:
     for choice in range(len(networks)):
-        add_inputs(networks[choice], 0, values, networks[choice].bias, work.of_traits[choice])
+        network = networks[choice]
+        add_inputs(
+            network.traits, traits.values, network.bias, chooser.held, chooser.of_traits[choice]
+        )
 
 
-@inlined_kernel
-def _take_in_situation(work: Work, network: Network, choice: int) -> None:
-    first, sums = CONTEXT - SITUATION, work.sums[0]
-    add_inputs(network, first + MARKS, work.situation[MARKS:], work.of_traits[choice], sums)
-    for mark in work.marks:
-        add_inputs(network, first + mark, work.situation[mark : mark + 1], sums, sums)
+@inlined_subroutine
+def take_in_stay(chooser: Record, networks: Records) -> None:
+    if len(networks):
+        start = chooser.of_traits[LEAVING]
+        add_inputs(
+            networks[LEAVING].stay, chooser.stay.values, start, chooser.held, chooser.of_stay
+        )
 
 
-@inlined_kernel
-def leaving_chance(work: Work, networks: Networks) -> float:
-    _take_in_situation(work, networks[LEAVING], LEAVING)
-    return 1 / (1 + math.exp(-score_of(networks[LEAVING], work.sums[0])))
+@inlined_subroutine
+def _take_in_slot(chooser: Record, network: Record, start: Record) -> None:
+    add_inputs(network.slot, chooser.slot.values, start, chooser.held, chooser.sums)
+    for index in range(len(chooser.categories)):
+        add_category(network.categories[chooser.categories[index]], chooser.sums)
 
 
-@kernel
-def weigh_places(work: Work, networks: Networks, choice: int, count: int) -> None:
-    """Fills `work.weights` for the options that were last listed for that choice."""
-    _take_in_situation(work, networks[choice], choice)
-    options = work.familiar if choice == TO_FAMILIAR else work.elsewhere
-    _softmax(work, networks[choice], CONTEXT, options, count)
+@inlined_subroutine
+def leaves(chooser: Record, networks: Records, tape: Tape, slot: int, left: bool) -> bool:
+    """Whether an agent leaves. For a real user that is `left`."""
+    if chooser.mode == LEAVING:
+        chooser.others.count = 1
+        chooser.others.offsets[0] = math.log(chooser.kept_shares[1] / chooser.kept_shares[0])
+        _record(chooser, tape, chooser.others, int(left))
+        return left
+    network = networks[LEAVING]
+    _take_in_slot(chooser, network, chooser.of_stay)
+    chance = 1 / (1 + math.exp(-score_of(network, chooser.sums)))
+    if chooser.mode == SCORING:
+        _score(chooser, tape, LEAVING, chance if left else 1 - chance)
+        return left
+    open_draw(chooser.stream, chooser.key, slot, LEAVING)
+    return uniform(chooser.stream) < chance
 
 
-@kernel
-def weigh_seconds(work: Work, network: Network, traits: Floats, count: int) -> None:
-    values = work.traits[:BIRTH_CONTEXT]
-    for index in range(BIRTH_CONTEXT):
-        values[index] = traits[index]
-    add_inputs(network, 0, values, network.bias, work.sums[0])
-    _softmax(work, network, BIRTH_CONTEXT, work.seconds, count)
+@subroutine
+def choose(
+    chooser: Record,
+    networks: Records,
+    tape: Tape,
+    choice: int,
+    moment: int,
+    options: Record,
+    actual: int,
+) -> int:
+    """The option that an agent takes, or `NOWHERE` if it has none. A real user takes `actual`."""
+    if chooser.mode == choice:
+        _record(chooser, tape, options, actual)
+        return actual
+    network = networks[choice]
+    add_inputs(
+        network.stay, chooser.stay.values, chooser.of_traits[choice], chooser.held, chooser.sums
+    )
+    _take_in_slot(chooser, network, chooser.sums)
+    highest = -math.inf
+    for option in range(options.count):
+        inputs = options.inputs[option].values
+        add_inputs(network.option, inputs, chooser.sums, chooser.held, chooser.option_sums)
+        options.weights[option] = score_of(network, chooser.option_sums)
+        options.weights[option] += options.offsets[option]
+        highest = max(highest, options.weights[option])
+    total = 0.0
+    for option in range(options.count):
+        options.weights[option] = math.exp(options.weights[option] - highest)
+        total += options.weights[option]
+    if chooser.mode == SCORING:
+        _score(chooser, tape, choice, options.weights[actual] / total)
+        return actual
+    open_draw(chooser.stream, chooser.key, moment, choice)
+    return draw_by_scan(options.weights[: options.count], chooser.stream)
 
 
-@kernel
-def _softmax(work: Work, network: Network, context: int, options: Options, count: int) -> None:
-    """In proportion to the chances; the largest is 1."""
-    weights, highest = work.weights[:count], -math.inf
-    for option in range(count):
-        add_inputs(network, context, options.inputs[option], work.sums[0], work.sums[1])
-        weights[option] = score_of(network, work.sums[1]) + options.offsets[option]
-        highest = max(highest, weights[option])
-    for option in range(count):
-        weights[option] = math.exp(weights[option] - highest)
+@subroutine
+def _record(chooser: Record, tape: Tape, options: Record, chosen: int) -> None:
+    """What does not fit on the tape is left out."""
+    first = chooser.options
+    if chooser.rows == len(tape.rows) or first + options.count > len(tape.offsets):
+        return
+    row = tape.rows[chooser.rows]
+    row.user = chooser.person
+    row.chosen = chosen
+    row.first_option = first
+    row.options = options.count
+    for index in range(len(row.categories)):
+        row.categories[index] = chooser.categories[index]
+    situation = tape.situations[chooser.rows]
+    of_slot = len(chooser.slot.values) * (chooser.mode < TO_SECOND)
+    of_stay = len(situation) - of_slot
+    for index in range(of_stay):
+        situation[index] = chooser.stay.values[index]
+    for index in range(of_slot):
+        situation[of_stay + index] = chooser.slot.values[index]
+    for option in range(options.count):
+        tape.offsets[first + option] = options.offsets[option]
+        for index in range(tape.inputs.shape[1]):
+            tape.inputs[first + option, index] = options.inputs[option].values[index]
+    chooser.rows += 1
+    chooser.options += options.count
+
+
+@inlined_subroutine
+def _score(chooser: Record, tape: Tape, choice: int, chance: float) -> None:
+    outcome = tape.outcomes[chooser.person]
+    is_rare = not chance >= chooser.least[choice]
+    outcome.log_likelihood[choice] += math.log(chooser.least[choice] if is_rare else chance)
+    outcome.rare[choice] += is_rare

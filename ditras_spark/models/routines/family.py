@@ -29,6 +29,9 @@ class _Header(BaseModel):
 
     kind: Literal["routines"]
     version: Positive
+    traits: list[str] = []
+    anchor_traits: list[str] = []
+    inputs: dict[str, list[str]] = {}
 
 
 class Routines(Family):
@@ -95,10 +98,13 @@ class Routines(Family):
         ]
 
     def description(self, model: Model) -> Description:
+        from ditras_spark.models.routines.description import kinds_of_people
+
         numbers = {"parameters": sum(array.size for array in model.parameters.values())}
         ties = {"ties_learned_from": model.details.get("ties", {}).get("used")}
         return {
             "Routines": model.details.get("fit", {}) | numbers | ties,
+            "Kinds of people, by their second place": kinds_of_people(model),
         }
 
     def manifest_fault(self, manifest: Mapping[str, Any]) -> str | None:

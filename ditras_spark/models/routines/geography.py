@@ -1,24 +1,29 @@
 """Where people go: the weights of locations, and which areas draw whom, and at which hours."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ditras_spark.core.arrays import Floats, Integers
-from ditras_spark.core.compiled import formula, inlined_kernel
-from ditras_spark.core.gravity.limits import NOWHERE
-from ditras_spark.core.gravity.sampler import propose
-from ditras_spark.core.gravity.table import GravityTable, build_table, node_bound
-from ditras_spark.core.streams import Stream, draw_by_weight
+from ditras_spark.core.gravity.table import GravityTable, build_table
 from ditras_spark.core.territory import Territory
 from ditras_spark.models.routines.network import Singles
 
 # Kinds of affinity between areas: of home with any place, of a trip's ends, of home with second.
 VISITS, TRIPS, SECONDS = range(3)
-TIMES_OF_WEEK = 12
 
 # Fixed, since here the table only proposes, and `--top-k` must change no row.
 _TOP_K = 64
+_NEIGHBOURS = 8
+
+
+class Neighbours(NamedTuple):
+    """Location i has the first `counts[i]` of its row: all of any weight within `within_m2[i]`."""
+
+    rows: NDArray[np.int32]
+    counts: Integers
+    within_m2: Floats
 
 
 class Geography(NamedTuple):
@@ -26,22 +31,41 @@ class Geography(NamedTuple):
 
     Attributes:
         table: proposes candidates by the gravity law.
-        log_weights: folds × (relevance, weight as a second place) × locations.
+        neighbours: proposes the locations next to one, which the gravity law would often miss.
+        factors: multiply each location's chance.
+        log_relevance, log_second_weight: folds × locations.
         has_areas: 0 on another territory than the model's, where all affinities are 0 too.
         affinities: folds × kinds × areas × areas; the logarithm of counted over expected users.
         rhythms: folds × areas × times of the week; likewise.
     """
 
     table: GravityTable
-    log_weights: Singles
+    neighbours: Neighbours
+    factors: Floats
+    log_relevance: Singles
+    log_second_weight: Singles
     has_areas: float
     area: Integers
     affinities: Singles
     rhythms: Singles
 
 
-def proposal_table(territory: Territory, offset_m: float) -> GravityTable:
-    return build_table(territory, territory.relevance, top_k=_TOP_K, exponent=2, offset_m=offset_m)
+def proposal_table(territory: Territory, weights: Floats, offset_m: float) -> GravityTable:
+    return build_table(territory, weights, top_k=_TOP_K, exponent=2, offset_m=offset_m)
+
+
+def neighbours_of(table: GravityTable) -> Neighbours:
+    from scipy.spatial import KDTree
+
+    points = table.tree.points
+    members = table.tree.members
+    # With the location itself, and with the first that is left out.
+    apart_m, nearest = KDTree(points[members]).query(points, _NEIGHBOURS + 2, workers=-1)
+    within_m = np.minimum(0.99 * apart_m[:, -1], 1e9)
+    is_neighbour = (apart_m > 0) & (apart_m < within_m[:, None])
+    order = np.argsort(~is_neighbour, axis=1, kind="stable")[:, :-1]
+    rows = np.append(members, members.dtype.type(-1))[np.take_along_axis(nearest, order, axis=1)]
+    return Neighbours(rows, is_neighbour.sum(axis=1), within_m**2)
 
 
 def centrality_of(table: GravityTable, home_weights: Floats) -> Floats:
@@ -62,47 +86,3 @@ def areas_around(own_points: Floats, centres: Integers, points: Floats) -> Integ
     from scipy.spatial import KDTree
 
     return KDTree(own_points[centres]).query(points)[1].astype(np.int64)
-
-
-@formula
-def time_of_week(hour_of_week: Any) -> Any:
-    """Four-hour blocks of a weekday, then of the weekend."""
-    return hour_of_week % 24 // 4 + 6 * (hour_of_week >= 120)
-
-
-class Proposal(NamedTuple):
-    """So many tries by the gravity law from each of two places, and by relevance alone."""
-
-    first: int
-    first_tries: int
-    second: int
-    second_tries: int
-    other_tries: int
-
-
-@inlined_kernel
-def proposed(table: GravityTable, proposal: Proposal, number: int, stream: Stream) -> int:
-    """The location of that try, or `NOWHERE`."""
-    tree = table.tree
-    if number < proposal.first_tries + proposal.second_tries:
-        origin = proposal.first if number < proposal.first_tries else proposal.second
-        return propose(table, origin, stream) if table.row_bounds[origin] > 0 else NOWHERE
-    if len(tree.members) == 0:
-        return NOWHERE
-    return tree.members[draw_by_weight(tree.cumulative, 0, len(tree.members), stream)]
-
-
-@inlined_kernel
-def expected_tries(table: GravityTable, proposal: Proposal, location: int) -> float:
-    """How often the proposal gives this location, on average. A choice is corrected for it."""
-    tries = (
-        proposal.other_tries * table.tree.weights[location] / max(table.tree.cumulative[-1], 1e-300)
-    )
-    for origin, count in (
-        (proposal.first, proposal.first_tries),
-        (proposal.second, proposal.second_tries),
-    ):
-        tries += (
-            count * node_bound(table, ~location, origin) / max(table.row_bounds[origin], 1e-300)
-        )
-    return tries

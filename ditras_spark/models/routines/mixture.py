@@ -1,7 +1,8 @@
 """How traits vary between people: a Gaussian mixture copula.
 
-Each trait has its own distribution, as a table of quantiles. Their normal scores follow a mixture
-of Gaussians, whose components tell apart people such as night workers.
+Each trait is a rising function of a score, as a table of quantiles. The scores follow a mixture of
+Gaussians, whose components tell apart people such as night workers. Each component draws its traits
+from tables of its own, which can hold a sharp fact: that all its people start at 22:00, say.
 """
 
 import math
@@ -10,96 +11,156 @@ from typing import NamedTuple
 import numpy as np
 
 from ditras_spark.core.arrays import Floats
-from ditras_spark.core.compiled import inlined_kernel, kernel
+from ditras_spark.core.compiled import inlined_subroutine, subroutine
 from ditras_spark.core.gravity.sampler import draw_by_scan
-from ditras_spark.core.streams import Stream, normal
-from ditras_spark.models.routines.traits import GIVEN, TRAITS
+from ditras_spark.core.streams import Stream, normal, uniform
+from ditras_spark.models.routines.network import Singles
 
+# Traits are single floats, so a shared value comes back only this exactly.
+_TIED = 1e-5
 _TRIES_WITHIN_A_TIE = 8
 
 
 class Mixture(NamedTuple):
-    scores: Floats  # evenly spaced normal scores
+    scores: Floats  # evenly spaced
     quantiles: Floats  # traits × scores
     shares: Floats  # per component
     means: Floats  # components × traits
     roots: Floats  # components × traits × traits: Cholesky factors of the covariances
+    own_quantiles: Floats  # components × traits × scores, standardised within the component
 
-    def completed(self, traits: Floats) -> Floats:
-        """With the median in place of what is missing."""
-        return np.where(np.isnan(traits), self.quantiles[:, len(self.scores) // 2], traits)
+    def completed(self, traits: Singles | Floats) -> Floats:
+        """With the median in place of what is missing, or does not vary between agents."""
+        is_fixed = np.ptp(self.quantiles, axis=1) == 0
+        return np.where(
+            np.isnan(traits) | is_fixed, self.quantiles[:, len(self.scores) // 2], traits
+        )
 
-    def normal_scores(self, traits: Floats) -> Floats:
-        """Users × traits. Tied values get the middle of their scores."""
+    def scores_of(self, traits: Floats) -> Floats:
+        """People × traits. Tied values get the middle of their scores."""
         scores = self.scores
         columns = (
-            (np.interp(values, knots, scores) - np.interp(-values, -knots[::-1], scores)) / 2
+            np.interp(values + _TIED, knots, scores)
+            - np.interp(_TIED - values, -knots[::-1], scores)
             for values, knots in zip(traits.T, self.quantiles, strict=True)
         )
-        return np.stack(list(columns), axis=1)
+        return np.stack(list(columns), axis=1) / 2
 
     def log_densities(self, scores: Floats) -> Floats:
-        """Components × users: each one's share times its density, but for a constant."""
-        offsets = scores - self.means[:, None]
-        deviates = np.einsum("kij,knj->kni", np.linalg.inv(self.roots), offsets)
+        """Components × people: each one's share times its density, but for a constant."""
+        singles = np.ascontiguousarray(scores.T, np.float32)
+        squares = []
+        for mean, inverse in zip(self.means, np.linalg.inv(self.roots), strict=True):
+            deviates = inverse.astype(np.float32) @ singles
+            deviates -= (inverse @ mean).astype(np.float32)[:, None]
+            squares.append(np.einsum("ij,ij->j", deviates, deviates))
         volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        return (np.log(self.shares) - volumes)[:, None] - np.square(deviates).sum(axis=2) / 2
+        return (np.log(self.shares) - volumes)[:, None] - np.array(squares) / 2
+
+    def shares_below(self) -> Floats:
+        """Traits × scores: the share of people whose score is lower."""
+        from scipy.special import ndtr
+
+        spreads = np.linalg.norm(self.roots, axis=2)
+        below = ndtr((self.scores - self.means[..., None]) / spreads[..., None])
+        return np.einsum("k,kts->ts", self.shares, below)
 
 
-@inlined_kernel
+def shared_tables(scores: Floats, quantiles: Floats, means: Floats, roots: Floats) -> Floats:
+    """`own_quantiles` for components that know no more than the common table."""
+    common = means[..., None] + np.linalg.norm(roots, axis=2)[..., None] * scores
+    tables = np.empty(common.shape)
+    for trait, knots in enumerate(quantiles):
+        tables[:, trait] = np.interp(common[:, trait], scores, knots)
+    return tables
+
+
+def new_room(*mixtures: Mixture) -> Floats:
+    return np.empty((3, max(size for mixture in mixtures for size in mixture.means.shape)))
+
+
+@inlined_subroutine
 def trait_at(mixture: Mixture, trait: int, score: float) -> float:
-    scores, knots = mixture.scores, mixture.quantiles[trait]
+    return _looked_up(mixture.scores, mixture.quantiles[trait], score)
+
+
+@inlined_subroutine
+def _looked_up(scores: Floats, knots: Floats, score: float) -> float:
     at = min(max((score - scores[0]) / (scores[1] - scores[0]), 0.0), len(scores) - 1.0)
     below = min(int(at), len(scores) - 2)
     return knots[below] + (at - below) * (knots[below + 1] - knots[below])
 
 
-@kernel
-def draw_traits(mixture: Mixture, traits: Floats, room: Floats, stream: Stream) -> None:
-    """Draws all but the first `GIVEN`, given those. `room` is 3 × `TRAITS`."""
-    given, deviates, weights = room[0], room[1], room[2, : len(mixture.shares)]
-    for trait in range(GIVEN):
-        given[trait] = _score_of(mixture, trait, traits[trait], stream)
+@subroutine
+def draw_traits(
+    mixture: Mixture, given: int, traits: Singles, room: Floats, stream: Stream
+) -> None:
+    """Draws all but the first `given`, to suit those. `room` is from `new_room`."""
+    known = room[0, :given]
+    deviates = room[1]
+    weights = room[2, : len(mixture.shares)]
+    for trait in range(given):
+        known[trait] = _score_of(mixture, trait, traits[trait], stream)
     for component in range(len(weights)):
-        weights[component] = mixture.shares[component] * _density(
-            mixture, component, given, deviates
-        )
+        density = _density(mixture, component, known, deviates)
+        weights[component] = mixture.shares[component] * density
     component = max(draw_by_scan(weights, stream), 0)
-    _density(mixture, component, given, deviates)
-    for trait in range(GIVEN, TRAITS):
-        deviates[trait], score = normal(stream), mixture.means[component, trait]
+    _density(mixture, component, known, deviates)
+    for trait in range(given, len(traits)):
+        deviates[trait] = normal(stream)
+        root = mixture.roots[component, trait]
+        offset = variance = 0.0
         for other in range(trait + 1):
-            score += mixture.roots[component, trait, other] * deviates[other]
-        traits[trait] = trait_at(mixture, trait, score)
+            offset += root[other] * deviates[other]
+            variance += root[other] ** 2
+        knots = mixture.own_quantiles[component, trait]
+        traits[trait] = _looked_up(mixture.scores, knots, offset / math.sqrt(variance))
 
 
-@inlined_kernel
-def _density(mixture: Mixture, component: int, given: Floats, deviates: Floats) -> float:
-    """Of the given scores. Leaves in `deviates` the standard normal numbers that lead to them."""
-    root, density = mixture.roots[component], 1.0
-    for trait in range(GIVEN):
-        rest = given[trait] - mixture.means[component, trait]
+@inlined_subroutine
+def any_score(mixture: Mixture, trait: int, stream: Stream) -> float:
+    """That of a random person."""
+    component = max(draw_by_scan(mixture.shares, stream), 0)
+    variance = 0.0
+    for other in range(trait + 1):
+        variance += mixture.roots[component, trait, other] ** 2
+    return mixture.means[component, trait] + math.sqrt(variance) * normal(stream)
+
+
+@inlined_subroutine
+def _density(mixture: Mixture, component: int, known: Floats, deviates: Floats) -> float:
+    """Of the known scores. Leaves in `deviates` the standard normal numbers that lead to them."""
+    root = mixture.roots[component]
+    squares = 0.0
+    volume = 1.0
+    for trait in range(len(known)):
+        rest = known[trait] - mixture.means[component, trait]
         for other in range(trait):
             rest -= root[trait, other] * deviates[other]
         deviates[trait] = rest / root[trait, trait]
-        density *= math.exp(-0.5 * deviates[trait] ** 2) / root[trait, trait]
-    return density
+        squares += deviates[trait] ** 2
+        volume *= root[trait, trait]
+    return math.exp(-0.5 * squares) / volume
 
 
-@kernel
+@subroutine
 def _score_of(mixture: Mixture, trait: int, value: float, stream: Stream) -> float:
     """A value that many share, such as the same hours watched, gets any of their scores."""
-    scores, knots = mixture.scores, mixture.quantiles[trait]
+    scores = mixture.scores
+    knots = mixture.quantiles[trait]
     below = up_to = 0
     for knot in knots:
-        below, up_to = below + (knot < value - 1e-9), up_to + (knot <= value + 1e-9)
+        below += knot < value - _TIED
+        up_to += knot <= value + _TIED
     if below == up_to:
         if below == 0 or below == len(knots):
             return scores[min(below, len(knots) - 1)]
         part = (value - knots[below - 1]) / (knots[below] - knots[below - 1])
         return scores[below - 1] + part * (scores[1] - scores[0])
     for _ in range(_TRIES_WITHIN_A_TIE):
-        score = normal(stream)
-        if scores[below] <= score <= scores[up_to - 1]:
+        score = any_score(mixture, trait, stream)
+        if (below == 0 or scores[below] <= score) and (
+            up_to == len(knots) or score <= scores[up_to - 1]
+        ):
             return score
-    return (scores[below] + scores[up_to - 1]) / 2
+    return scores[below] + uniform(stream) * (scores[up_to - 1] - scores[below])

@@ -1,250 +1,250 @@
-"""The options of each choice of place, and the inputs that describe them."""
+"""The inputs that describe an option of a choice of place. They are tables, as in `situation`."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from ditras_spark.core.arrays import Floats, Integers
-from ditras_spark.core.compiled import inlined_kernel, kernel, unsigned
-from ditras_spark.core.gravity.decay import straight_m2
-from ditras_spark.core.gravity.limits import NOWHERE, Leg, within_reach
-from ditras_spark.core.streams import Stream, uniform
-from ditras_spark.core.vectors import put
-from ditras_spark.models.routines import traits as trait
-from ditras_spark.models.routines.geography import (
-    SECONDS,
-    TRIPS,
-    VISITS,
-    Geography,
-    Proposal,
-    expected_tries,
-    proposed,
-    time_of_week,
-)
-from ditras_spark.models.routines.memory import (
-    FAMILIAR,
+from ditras_spark.core.compiled import inlined_subroutine
+from ditras_spark.models.routines.anchors import appointment_at
+from ditras_spark.models.routines.calendar import near, same_time_of_day, time_of_week
+from ditras_spark.models.routines.geography import SECONDS, TRIPS, VISITS, Geography
+from ditras_spark.models.routines.habits import (
+    FIRST_PLACE_HABIT,
+    FIRST_RETURN_HABIT,
+    HABIT_COUNT,
     HOME,
+    PLACE_HABITS,
+    RETURN_HABITS,
     SECOND,
-    Memory,
-    hour_of_week,
-    location_before,
+    inputs_of,
+    mark_place,
+    mark_return,
+    on_time,
+    put_habits,
 )
-from ditras_spark.models.routines.network import Singles
-from ditras_spark.models.routines.situation import same_time_of_day
-from ditras_spark.models.routines.traits import log_km
+from ditras_spark.models.routines.records import Record, names_in
+from ditras_spark.models.routines.state import shortfall
+from ditras_spark.models.routines.traces import log_km
 
-# The first two options of a trip, beside the familiar places.
-NEW, FORGOTTEN = range(2)
-
-_FROM_HERE, _FROM_HOME, _BY_RELEVANCE, _FROM_THE_PAST = 13, 8, 3, 8
-_SECOND_FROM_HOME, _SECOND_BY_RELEVANCE = 72, 24
-
-# The most options, and the inputs of each. The first `AREA_INPUTS` exist on the model's own
-# territory alone.
-FAMILIAR_SHAPE = FAMILIAR + 2, 33
-ELSEWHERE_SHAPE = 1 + _FROM_HERE + _FROM_HOME + _BY_RELEVANCE, 26
-SECOND_SHAPE = 1 + _SECOND_FROM_HOME + _SECOND_BY_RELEVANCE, 12
-AREA_INPUTS = 4
-# The inputs that the correction by simulation tilts.
-SECOND_KM_INPUT, NEARNESS_INPUT = 6, 8
+# The first two options of a trip, which stand for all places that are not familiar.
+NEW = 0
+FORGOTTEN = 1
 
 
-class Options(NamedTuple):
-    """`offsets` are added to the scores: they undo how often a proposal gives each option."""
+class Bearings(NamedTuple):
+    """How a location lies to the agent's own places. Distances are squared straight lines.
 
-    locations: Integers
-    inputs: Singles
-    offsets: Floats
+    Attributes:
+        closeness: the sum of the gravity law's decay from each familiar place.
+        heading: the cosine between its direction from home and that of all known places.
+        alignment: the share of the known places' spread that lies along its direction.
+    """
 
-
-def new_options(shape: tuple[int, int]) -> Options:
-    return Options(np.empty(shape[0], np.int64), np.zeros(shape, np.float32), np.zeros(shape[0]))
-
-
-@kernel
-def list_familiar(memory: Memory, points: Floats, leg: Leg, resumes: bool, into: Options) -> int:
-    """`NEW`, `FORGOTTEN`, then the familiar places within reach. Returns their number."""
-    agent, (weekday, hour) = memory.agent[0], divmod(hour_of_week(memory), 24)
-    here, count, shortfalls = memory.places[agent.here], FORGOTTEN + 1, _shortfalls_km(memory)
-    put(into.inputs[NEW], 0, (1, agent.new_places_due))
-    put(into.inputs[FORGOTTEN], 2, (1, math.log(agent.known - agent.familiar + 1)))
-    into.offsets[FORGOTTEN] = 0.0 if agent.known > agent.familiar else -math.inf
-    a_day_ago = location_before(memory, memory.day_slots)
-    a_week_ago = location_before(memory, 7 * memory.day_slots)
-    for number in range(agent.familiar):
-        place = memory.places[number]
-        location, arrivals = place.location, place.arrivals_by_hour
-        if (number == agent.here and not resumes) or not within_reach(points, leg, location):
-            continue
-        seen, inputs = memory.locations[location], into.inputs[count]
-        values = (
-            number == HOME,
-            number == SECOND,
-            number == agent.here,
-            number == agent.before,
-            location == a_day_ago,
-            location == a_week_ago,
-            math.sqrt(seen.stays / (agent.stays + 1)),
-            math.sqrt(seen.slots / (agent.slots + 1)),
-            math.sqrt(place.slots_by_hour[hour] / (agent.slots_by_hour[hour] + 1)),
-            math.sqrt(place.slots_by_weekday[weekday] / (agent.slots_by_weekday[weekday] + 1)),
-            (arrivals[hour - 1] + 2 * arrivals[hour] + arrivals[(hour + 1) % 24])
-            / (seen.stays + 1),
-            math.sqrt(here.trips_to[number] / (memory.locations[here.location].stays + 1)),
-            here.trips_to[number] > 0,
-        )
-        used = _past_visits(memory, location, inputs, put(inputs, 4, values))
-        km = log_km(straight_m2(points, here.location, location))
-        put(inputs, used, _distances(memory, km, place.from_home_km, number != HOME, shortfalls))
-        into.locations[count] = location
-        count += 1
-    return count
+    from_here_m2: float
+    from_home_m2: float
+    from_second_m2: float
+    from_nearest_m2: float
+    closeness: float
+    heading: float
+    alignment: float
 
 
-@kernel
-def list_elsewhere(
-    memory: Memory,
-    geography: Geography,
-    leg: Leg,
-    kind: int,
-    actual: int,
-    into: Options,
-    stream: Stream,
-) -> int:
-    """A random few of the `NEW` or of the `FORGOTTEN` places, after any `actual` choice."""
-    agent, table, points = memory.agent[0], geography.table, geography.table.tree.points
-    here, home = memory.places[agent.here].location, memory.places[HOME].location
-    proposal, count = Proposal(here, _FROM_HERE, home, _FROM_HOME, _BY_RELEVANCE), 0
-    affinities, area, fold = geography.affinities[agent.fold], geography.area, agent.fold
-    second, shortfalls = (
-        memory.places[min(SECOND, agent.familiar - 1)].location,
-        _shortfalls_km(memory),
-    )
-    time = time_of_week(hour_of_week(memory))
-    for number in range(-1, len(into.locations) - 1 if kind == NEW else _FROM_THE_PAST):
-        if number < 0:
-            location = actual
-        elif kind == NEW:
-            location = proposed(table, proposal, number, stream)
-        else:
-            location = memory.known[int(uniform(stream) * agent.known)]
-        if location == NOWHERE or memory.locations[location].familiar:
-            continue
-        if memory.locations[location].is_known != kind or not within_reach(points, leg, location):
-            continue
-        nearest_m2, inputs = math.inf, into.inputs[count]
-        for other in range(agent.familiar):
-            apart_m2 = straight_m2(
-                points, unsigned(memory.places[other].location), unsigned(location)
-            )
-            nearest_m2 = apart_m2 if apart_m2 < nearest_m2 else nearest_m2
-        from_here_m2 = straight_m2(points, here, location)
-        values = (
-            geography.has_areas,
-            affinities[VISITS, area[home], area[location]],
-            affinities[TRIPS, area[here], area[location]],
-            geography.rhythms[fold, area[location], time],
-            geography.log_weights[fold, 0, location],
-            geography.log_weights[fold, 1, location],
-            log_km(nearest_m2),
-            min(table.decay.offset_m**2 / (nearest_m2 + 1), 2.0),
-            min(table.decay.offset_m**2 / (from_here_m2 + 1), 2.0),
-            log_km(straight_m2(points, second, location)),
-        )
-        used = _past_visits(memory, location, inputs, put(inputs, 0, values))
-        km, from_home_km = log_km(from_here_m2), log_km(straight_m2(points, home, location))
-        put(inputs, used, _distances(memory, km, from_home_km, True, shortfalls))
-        tries = (
-            expected_tries(table, proposal, location)
-            if kind == NEW
-            else _FROM_THE_PAST / agent.known
-        )
-        into.locations[count], into.offsets[count] = location, -math.log(max(tries, 1e-300))
-        count += 1
-    return count
+@inlined_subroutine
+def describe_unfamiliar(life: Record, kind: int, inputs: Record) -> None:
+    is_new = kind == NEW
+    inputs.is_new = is_new
+    inputs.new_by_shortfall = is_new * life.new_places_due
+    inputs.is_forgotten = 1 - is_new
+    inputs.forgotten_places = (1 - is_new) * math.log(life.known - life.familiar + 1)
+    inputs.forgotten_by_shortfall = (1 - is_new) * life.habit_shortfalls.seen_once
 
 
-@kernel
-def list_seconds(
-    geography: Geography, fold: int, leg: Leg, actual: int, into: Options, stream: Stream
-) -> int:
-    """A random few second places for a home at the leg's origin, after any `actual` one."""
-    table, points, home = geography.table, geography.table.tree.points, leg.origin
-    proposal, count = Proposal(home, _SECOND_FROM_HOME, home, 0, _SECOND_BY_RELEVANCE), 0
-    affinities, area = geography.affinities[fold], geography.area
-    for number in range(-1, len(into.locations) - 1):
-        location = actual if number < 0 else proposed(table, proposal, number, stream)
-        if location in (NOWHERE, home) or not within_reach(points, leg, location):
-            continue
-        km = log_km(straight_m2(points, home, location))
-        beyond = km - math.log(table.decay.offset_m / 1000)
-        values = (
-            geography.has_areas,
-            geography.has_areas * beyond,
-            affinities[VISITS, area[home], area[location]],
-            affinities[SECONDS, area[home], area[location]],
-            geography.log_weights[fold, 0, location],
-            geography.log_weights[fold, 1, location],
-            km,
-            max(beyond - 0.5, 0.0),
-            max(beyond - 1.25, 0.0),
-            max(beyond - 2, 0.0),
-            max(beyond - 2.75, 0.0),
-            max(beyond - 3.5, 0.0),
-        )
-        put(into.inputs[count], 0, values)
-        tries = expected_tries(table, proposal, location)
-        into.locations[count], into.offsets[count] = location, -math.log(max(tries, 1e-300))
-        count += 1
-    return count
+@inlined_subroutine
+def _describe_familiar(life: Record, number: int, inputs: Record) -> None:
+    place = life.places[number]
+    here = life.places[life.here]
+    hour = life.hour
+    arrivals = place.arrivals_by_hour
+    around_now = arrivals[(hour - 1) % 24] + 2 * arrivals[hour] + arrivals[(hour + 1) % 24]
+    on_this_weekday = place.slots_by_weekday[life.weekday]
+    inputs.is_home = number == HOME
+    inputs.is_second = place.is_anchor * (number == SECOND)
+    inputs.is_here = number == life.here
+    inputs.as_a_day_ago = place.location == life.a_day_ago.location
+    inputs.repeats_by_shortfall = inputs.as_a_day_ago * (number != HOME) * life.repeats_shortfall
+    inputs.as_a_week_ago = place.location == life.a_week_ago.location
+    inputs.stay_share = math.sqrt(place.visits.stays / (life.stays + 1))
+    inputs.time_share = math.sqrt(place.visits.slots / (life.slots + 1))
+    inputs.hour_share = math.sqrt(place.slots_by_hour[hour] / (life.slots_by_hour[hour] + 1))
+    inputs.weekday_share = math.sqrt(on_this_weekday / (life.slots_by_weekday[life.weekday] + 1))
+    inputs.arrivals_around_now = around_now / (place.visits.stays + 1)
+    inputs.trips_from_here = math.sqrt(here.trips_to[number] / (here.visits.stays + 1))
 
 
-@inlined_kernel
-def _past_visits(memory: Memory, location: int, inputs: Singles, used: int) -> int:
-    seen = memory.locations[location]
-    if seen.stays == 0:
-        return put(inputs, used, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
-    agent, same_time = memory.agent[0], same_time_of_day(memory, seen.last_arrival)
-    days = (agent.slot - seen.last_arrival) / memory.day_slots
-    values = (
-        0.0,
-        seen.stays == 1,
-        math.log(seen.stays),
-        math.log((agent.slot - seen.last_slot) * memory.slot_minutes / 60),
-        same_time,
-        same_time * agent.traits[trait.REGULARITY],
-        same_time * (days < 1.5),
-        max(1 - 2 * abs(days - 7 * math.floor(days / 7 + 0.5)), 0.0) * (days > 3.5),
-    )
-    return put(inputs, used, values)
+@inlined_subroutine
+def _describe_anchor(life: Record, place: Record, inputs: Record) -> None:
+    late, chance, has_been = appointment_at(life, place)
+    awaited = chance * (1 - has_been)
+    visits_due = place.visits_per_slot * (life.slots + life.day_slots / 2)
+    inputs.is_anchor = 1
+    inputs.own_share = math.sqrt(math.sqrt(place.visits_per_slot / life.trips_per_slot))
+    inputs.visits_shortfall = shortfall(visits_due, place.visits.stays)
+    inputs.is_due = math.log(chance + 0.02)
+    inputs.has_been = has_been
+    inputs.starts = awaited * place.punctuality**2 * near(late, max(life.slot_minutes, 60))
+    inputs.is_its_hour = place.punctuality * on_time(life, place.start_minute)
+    inputs.is_not_its_hour = math.log(1.02 - min(place.punctuality, 1.0)) * (abs(late) > 60)
 
 
-@inlined_kernel
-def _shortfalls_km(memory: Memory) -> tuple[float, float]:
-    """How far the trips so far, and the distances from home, fall short of the traits."""
-    agent = memory.agent[0]
-    of_trips = agent.traits[trait.TRIP_KM] * agent.trips - agent.trip_km
-    from_home = agent.traits[trait.FROM_HOME_KM] * agent.stays_away - agent.from_home_km
-    return of_trips / math.sqrt(agent.trips + 4), from_home / math.sqrt(agent.stays_away + 4)
+@inlined_subroutine
+def _describe_visits(life: Record, visits: Record, inputs: Record) -> None:
+    is_visited = visits.stays > 0
+    slots = (life.slot - visits.last_arrival) * is_visited
+    days = slots / life.day_slots
+    same_time = same_time_of_day(slots * life.slot_minutes)
+    hours_since = (life.slot - visits.last_slot) * life.slot_minutes / 60
+    inputs.is_unvisited = not is_visited
+    inputs.log_stays = math.log(visits.stays) if visits.stays > 1 else 0.0
+    inputs.log_hours_since = math.log(hours_since) if is_visited else 0.0
+    inputs.same_time = same_time
+    inputs.same_time_by_regularity = same_time * life.traits.regularity
+    inputs.same_time_yesterday = same_time * (days < 1.5)
+    inputs.whole_weeks_ago = near(days - 7 * math.floor(days / 7 + 0.5), 0.5) * (days > 3.5)
 
 
-@inlined_kernel
-def _distances(
-    memory: Memory, km: float, from_home_km: float, is_away: bool, shortfalls: tuple[float, float]
-) -> tuple[float, ...]:
+@inlined_subroutine
+def _describe_distances(
+    life: Record, km: float, from_home_km: float, is_away: bool, inputs: Record
+) -> None:
     """Logarithms of km, beside the agent's usual ones."""
-    agent = memory.agent[0]
-    traits = agent.traits
-    longer = (km - traits[trait.TRIP_KM]) / (traits[trait.TRIP_KM_SPREAD] + 0.2)
-    further = (from_home_km - traits[trait.FROM_HOME_KM]) * is_away
-    return (
-        km,
-        longer,
-        longer * shortfalls[0],
-        min(max(km - traits[trait.LONGEST_KM], -1.0), 0.3),
-        max(km - agent.longest_km, 0.0) * (km <= traits[trait.LONGEST_KM] + 0.01),
-        from_home_km,
-        further,
-        further * shortfalls[1],
-    )
+    own = life.traits
+    longer = (km - own.trip_km) / (own.trip_km_spread + 0.2)
+    further = (from_home_km - own.from_home_km) * is_away
+    inputs.km = km
+    inputs.longer = longer
+    inputs.longer_by_shortfall = longer * life.trip_km_shortfall
+    inputs.towards_longest = min(max(km - own.longest_km, -1.0), 0.3)
+    inputs.new_longest = max(km - life.longest_km, 0.0) * (km <= own.longest_km + 0.01)
+    inputs.place_from_home_km = from_home_km
+    inputs.further = further
+    inputs.further_by_shortfall = further * life.from_home_shortfall
+
+
+@inlined_subroutine
+def _describe_areas(life: Record, geography: Geography, location: int, inputs: Record) -> None:
+    """These exist on the model's own territory alone."""
+    area = geography.area[location]
+    home_area = geography.area[life.places[HOME].location]
+    here_area = geography.area[life.places[life.here].location]
+    inputs.has_areas = geography.has_areas
+    inputs.draws_from_home_area = geography.affinities[life.fold, VISITS, home_area, area]
+    inputs.draws_from_this_area = geography.affinities[life.fold, TRIPS, here_area, area]
+    inputs.draws_at_this_time = geography.rhythms[life.fold, area, time_of_week(life.minute)]
+
+
+@inlined_subroutine
+def _describe_weights(geography: Geography, fold: int, location: int, inputs: Record) -> None:
+    inputs.relevance = geography.log_relevance[fold, location]
+    inputs.second_weight = geography.log_second_weight[fold, location]
+
+
+@inlined_subroutine
+def _describe_bearings(life: Record, offset_m: float, place: Bearings, inputs: Record) -> None:
+    here_m = math.sqrt(place.from_here_m2)
+    home_m = math.sqrt(place.from_home_m2)
+    second_m = math.sqrt(place.from_second_m2)
+    way_home_m = _from_home_m(life, life.here)
+    commute_m = _from_home_m(life, min(SECOND, life.familiar - 1))
+    inputs.from_nearest_km = log_km(place.from_nearest_m2)
+    inputs.beside_nearest = min(offset_m**2 / (place.from_nearest_m2 + 1), 2.0)
+    inputs.beside_here = min(offset_m**2 / (place.from_here_m2 + 1), 2.0)
+    inputs.beyond_longest = max(log_km(place.from_here_m2) - life.traits.longest_km - 0.3, 0.0)
+    inputs.from_second_km = log_km(place.from_second_m2)
+    inputs.among_own_places = math.log(place.closeness + 1e-9)
+    inputs.on_the_way_home = (way_home_m / (here_m + home_m + 1)) ** 4
+    inputs.on_the_way_to_second = (commute_m / (second_m + home_m + 1)) ** 4
+    inputs.heading = place.heading
+    inputs.alignment = place.alignment
+    inputs.far_off_axis = (1 - place.alignment) * home_m / (home_m + commute_m + offset_m)
+
+
+@inlined_subroutine
+def _from_home_m(life: Record, number: int) -> float:
+    offsets = life.offsets_m
+    return math.sqrt(offsets[0, number] ** 2 + offsets[1, number] ** 2 + offsets[2, number] ** 2)
+
+
+@inlined_subroutine
+def _describe_second_areas(
+    geography: Geography, person: Record, location: int, beyond: float, inputs: Record
+) -> None:
+    area = geography.area[location]
+    home_area = geography.area[person.home]
+    inputs.has_areas = geography.has_areas
+    inputs.beyond_with_areas = geography.has_areas * beyond
+    inputs.draws_from_home_area = geography.affinities[person.fold, VISITS, home_area, area]
+    inputs.draws_commuters = geography.affinities[person.fold, SECONDS, home_area, area]
+
+
+@inlined_subroutine
+def _describe_commute(km: float, beyond: float, inputs: Record) -> None:
+    """`beyond` is the logarithm of the distance over that of a short trip."""
+    inputs.km = km
+    inputs.beyond_1 = max(beyond - 0.5, 0.0)
+    inputs.beyond_2 = max(beyond - 1.25, 0.0)
+    inputs.beyond_3 = max(beyond - 2, 0.0)
+    inputs.beyond_4 = max(beyond - 2.75, 0.0)
+    inputs.beyond_5 = max(beyond - 3.5, 0.0)
+
+
+_OF_ANY_PLACE = names_in(_describe_visits, _describe_distances)
+_OF_FAMILIAR = names_in(_describe_anchor, describe_unfamiliar, _describe_familiar) + _OF_ANY_PLACE
+_OF_ELSEWHERE = names_in(_describe_areas, _describe_weights, _describe_bearings) + _OF_ANY_PLACE
+_ANCHOR_INPUTS = len(names_in(_describe_anchor))
+_FAMILIAR_HABITS_AT = len(_OF_FAMILIAR)
+_ELSEWHERE_HABITS_AT = len(_OF_ELSEWHERE)
+
+FAMILIAR_INPUTS = _OF_FAMILIAR + inputs_of(RETURN_HABITS + PLACE_HABITS)
+ELSEWHERE_INPUTS = _OF_ELSEWHERE + inputs_of(PLACE_HABITS)
+SECOND_INPUTS = names_in(_describe_second_areas, _describe_weights, _describe_commute)
+AREA_INPUTS = names_in(_describe_areas, _describe_second_areas)
+
+
+@inlined_subroutine
+def describe_return(life: Record, number: int, squared_m2: float, inputs: Record) -> None:
+    """A trip of that length to a familiar place."""
+    place = life.places[number]
+    _describe_familiar(life, number, inputs)
+    if place.is_anchor:
+        _describe_anchor(life, place, inputs)
+    else:
+        for index in range(_ANCHOR_INPUTS):
+            inputs.values[index] = 0
+    _describe_visits(life, place.visits, inputs)
+    _describe_distances(life, log_km(squared_m2), place.from_home_km, number != HOME, inputs)
+    mark_return(life, number, life.marks)
+    mark_place(life, place.visits, squared_m2, life.marks)
+    put_habits(life, FIRST_RETURN_HABIT, HABIT_COUNT, inputs.values, _FAMILIAR_HABITS_AT)
+
+
+@inlined_subroutine
+def describe_elsewhere(
+    life: Record, geography: Geography, location: int, visits: Record, at: Bearings, inputs: Record
+) -> None:
+    _describe_areas(life, geography, location, inputs)
+    _describe_weights(geography, life.fold, location, inputs)
+    _describe_bearings(life, geography.table.decay.offset_m, at, inputs)
+    _describe_visits(life, visits, inputs)
+    _describe_distances(life, log_km(at.from_here_m2), log_km(at.from_home_m2), True, inputs)
+    mark_place(life, visits, at.from_here_m2, life.marks)
+    put_habits(life, FIRST_PLACE_HABIT, HABIT_COUNT, inputs.values, _ELSEWHERE_HABITS_AT)
+
+
+@inlined_subroutine
+def describe_second(
+    geography: Geography, person: Record, location: int, squared_m2: float, inputs: Record
+) -> None:
+    km = log_km(squared_m2)
+    beyond = km - math.log(geography.table.decay.offset_m / 1000)
+    _describe_second_areas(geography, person, location, beyond, inputs)
+    _describe_weights(geography, person.fold, location, inputs)
+    _describe_commute(km, beyond, inputs)

@@ -1,6 +1,12 @@
-"""The parameters of a model of routines, and their stored form."""
+"""The parameters of a model of routines, and their stored form.
 
+The manifest's `calibration` names the traits and each network's inputs, in the order of the arrays.
+What a stored model does not name has no effect, so a new input or trait needs no new version.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,127 +15,214 @@ import pandas as pd
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import axes_of, points_of
 from ditras_spark.base.model import FRIENDS, Model
+from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.territory import Territory
-from ditras_spark.models.routines.choices import BIRTH_CONTEXT, CONTEXT, Networks
+from ditras_spark.models.routines import version_1
+from ditras_spark.models.routines.calendar import TIMES_OF_WEEK
+from ditras_spark.models.routines.choices import CHOICES
 from ditras_spark.models.routines.geography import (
-    TIMES_OF_WEEK,
     Geography,
     areas_around,
     log_weights,
+    neighbours_of,
     proposal_table,
 )
 from ditras_spark.models.routines.mixture import Mixture
-from ditras_spark.models.routines.network import UNITS, Network
-from ditras_spark.models.routines.options import ELSEWHERE_SHAPE, FAMILIAR_SHAPE, SECOND_SHAPE
-from ditras_spark.models.routines.traits import TRAITS
+from ditras_spark.models.routines.network import UNITS, Network, packed
+from ditras_spark.models.routines.records import Records
+from ditras_spark.models.routines.step import NEVER
+from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS
 
-# Stored weights mean nothing without the inputs that they were fitted on. A change to the traits,
-# the memory or any input needs a new version, and must keep this one working.
-HEADER = {"kind": "routines", "version": 1}
+VERSION = 2
 
-_INPUTS = {
-    "leaving": CONTEXT,
-    "familiar": CONTEXT + FAMILIAR_SHAPE[1],
-    "elsewhere": CONTEXT + ELSEWHERE_SHAPE[1],
-    "second": BIRTH_CONTEXT + SECOND_SHAPE[1],
-}
+_MIXTURES = {"traits": TRAITS, "anchor_traits": ANCHOR_TRAITS}
+_NUMBERS = ("offset_m", "renewal_minute", "unevenness", "thin_below")
+_OF_A_NETWORK = ("weights", "bias", "output", "lowest", "highest")
+
+Arrays = Mapping[str, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """`centres` are rows of the model's locations, and an area is what lies nearest to one."""
+    """All that a model of routines holds beside its locations.
 
-    mixture: Mixture
-    networks: Networks
-    second: Network
+    Attributes:
+        people, anchors: how their traits vary.
+        networks: by the names in `CHOICES`.
+        offset_m: the length of a short trip.
+        renewal_minute: as in `Rules`; set if users were watched for a day alone.
+        unevenness: the variance of the factors of locations whose relevance is below `thin_below`.
+        centres: rows of the model's locations. An area is what lies nearest to one.
+    """
+
+    people: Mixture
+    anchors: Mixture
+    networks: Mapping[str, Network]
     offset_m: float
+    renewal_minute: int
+    unevenness: float
+    thin_below: float
     centres: Integers
     affinities: Floats
     rhythms: Floats
 
+    def header(self) -> dict[str, Any]:
+        names = {name: list(traits) for name, traits in _MIXTURES.items()}
+        inputs = {name: list(network.inputs) for name, network in self.networks.items()}
+        return {"kind": "routines", "version": VERSION, **names, "inputs": inputs}
+
     def arrays(self) -> dict[str, Floats]:
-        tuples: list[Any] = [*self.networks, self.second, self.mixture]
-        groups = zip([*_INPUTS, "traits"], tuples, strict=True)
-        arrays = {f"{name}.{k}": v for name, group in groups for k, v in group._asdict().items()}
-        arrays |= {n: getattr(self, n) for n in ("offset_m", "centres", "affinities", "rhythms")}
+        arrays = {
+            name: getattr(self, name) for name in (*_NUMBERS, "centres", "affinities", "rhythms")
+        }
+        for name, mixture in zip(_MIXTURES, (self.people, self.anchors), strict=True):
+            arrays |= {f"{name}.{field}": array for field, array in mixture._asdict().items()}
+        for name, network in self.networks.items():
+            arrays |= {f"{name}.{field}": getattr(network, field) for field in _OF_A_NETWORK}
         return {name: np.array(array, np.float64, ndmin=1) for name, array in arrays.items()}
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        """Kernels test no index, so every shape is checked here."""
-        arrays = model.parameters
-        if not _is_sound(model):
+        header = model.calibration or {}
+        arrays: Arrays = {k: v for k, v in model.parameters.items() if not k.startswith(FRIENDS)}
+        if header == version_1.HEADER:
+            header, arrays = version_1.migrated(arrays)
+        if model.locations is None or not _is_sound(header, arrays, len(model.locations)):
             raise DataError(
                 "The model's parameters/ do not fit this release's model of routines. Learn the "
                 "model again, or upgrade ditras-spark if a later version made it."
             )
-
-        def group(kind: Any, name: str, dtype: type) -> Any:
-            return kind(*(arrays[f"{name}.{field}"].astype(dtype) for field in kind._fields))
-
-        leaving, familiar, elsewhere, second = (group(Network, n, np.float32) for n in _INPUTS)
+        people, anchors = (_mixture(arrays, name, header[name]) for name in _MIXTURES)
         return cls(
-            group(Mixture, "traits", np.float64),
-            (leaving, familiar, elsewhere),
-            second,
-            float(arrays["offset_m"][0]),
-            arrays["centres"].astype(np.int64),
-            arrays["affinities"],
-            arrays["rhythms"],
+            people=people,
+            anchors=anchors,
+            networks={name: _network(arrays, name, header["inputs"][name]) for name in CHOICES},
+            offset_m=float(arrays["offset_m"][0]),
+            renewal_minute=int(arrays["renewal_minute"][0]),
+            unevenness=float(arrays["unevenness"][0]),
+            thin_below=float(arrays["thin_below"][0]),
+            centres=arrays["centres"].astype(np.int64),
+            affinities=arrays["affinities"],
+            rhythms=arrays["rhythms"],
         )
 
-    def geography(self, own: pd.DataFrame, used: pd.DataFrame, territory: Territory) -> Geography:
+    @cached_property
+    def packed_networks(self) -> Records:
+        return packed([(self.networks[name], inputs) for name, inputs in CHOICES.items()])
+
+    def uneven_factors(self, own: pd.DataFrame, used: pd.DataFrame) -> Floats:
+        """Of the `used` locations. They give pooled weights back the variety that pooling took.
+
+        They follow a gamma law, and depend on a location's row alone: on no user and no seed.
+        """
+        factors = np.ones(len(own) + 1)
+        if self.unevenness > 0:
+            drawn = np.random.default_rng(0).gamma(1 / self.unevenness, self.unevenness, len(own))
+            is_thin = own["relevance"].to_numpy() < self.thin_below
+            factors[:-1][is_thin] = np.maximum(drawn[is_thin], 1e-6)
+        return factors[_rows_among(own, used)]
+
+    def geography(
+        self, own: pd.DataFrame, used: pd.DataFrame, territory: Territory, factors: Floats | float
+    ) -> Geography:
         """On the `used` locations. What was learned of areas holds only if they are its `own`."""
         has_areas = is_same_territory(own, used)
         area = np.zeros(len(used), np.int64)
         if has_areas:
             area = areas_around(points_of(own), self.centres, points_of(used))
-        weights = used["relevance"], used.get("second_weight", used["relevance"])
+        second_weights = used.get("second_weight", used["relevance"]).to_numpy(np.float64)
+        table = proposal_table(territory, territory.relevance * factors, self.offset_m)
         return Geography(
-            proposal_table(territory, self.offset_m),
-            np.array([[log_weights(column.to_numpy(np.float64)) for column in weights]]),
-            float(has_areas),
-            area,
-            (self.affinities[None] * has_areas).astype(np.float32),
-            (self.rhythms[None] * has_areas).astype(np.float32),
+            table=table,
+            neighbours=neighbours_of(table),
+            factors=factors * np.ones(len(used)),
+            log_relevance=log_weights(territory.relevance)[None],
+            log_second_weight=log_weights(second_weights)[None],
+            has_areas=float(has_areas),
+            area=area,
+            affinities=(self.affinities[None] * has_areas).astype(np.float32),
+            rhythms=(self.rhythms[None] * has_areas).astype(np.float32),
         )
 
 
 def is_same_territory(own: pd.DataFrame, other: pd.DataFrame) -> bool:
     """Whether most of the other's locations stand where one of the own does."""
+    return bool(np.mean(_rows_among(own, other) >= 0) > 0.5)
+
+
+def _rows_among(own: pd.DataFrame, other: pd.DataFrame) -> Integers:
+    """For each of the other's locations, the first own one that stands there, or -1."""
     axes = list(axes_of(own.columns))
-    if other is own or axes != list(axes_of(other.columns)):
-        return other is own
-    positions = (pd.MultiIndex.from_frame(table[axes]) for table in (other, own))
-    return bool(next(positions).isin(next(positions)).mean() > 0.5)
+    if axes != list(axes_of(other.columns)):
+        return np.full(len(other), -1)
+    if own[axes].equals(other[axes]):
+        return np.arange(len(own))
+    firsts = own[axes].reset_index(drop=True).drop_duplicates()
+    found = pd.MultiIndex.from_frame(firsts).get_indexer(pd.MultiIndex.from_frame(other[axes]))
+    return np.append(firsts.index, -1)[found]
 
 
-def _is_sound(model: Model) -> bool:
-    arrays = model.parameters
-    areas, kinds, knots = (
-        len(arrays.get(n, ())) for n in ("centres", "traits.shares", "traits.scores")
-    )
-    shapes: dict[str, tuple[int, ...]] = {
-        "offset_m": (1,),
-        "centres": (areas,),
-        "affinities": (3, areas, areas),
-        "rhythms": (areas, TIMES_OF_WEEK),
-        "traits.scores": (knots,),
-        "traits.quantiles": (TRAITS, knots),
-        "traits.shares": (kinds,),
-        "traits.means": (kinds, TRAITS),
-        "traits.roots": (kinds, TRAITS, TRAITS),
-    }
-    for name, size in _INPUTS.items():
-        sizes = (size, UNITS), (UNITS,), (UNITS,), (size,), (size,)
-        shapes |= {f"{name}.{f}": s for f, s in zip(Network._fields, sizes, strict=True)}
-    own = [(name, array) for name, array in arrays.items() if not name.startswith(FRIENDS)]
+def _network(arrays: Arrays, name: str, inputs: Sequence[str]) -> Network:
+    parts = {field: arrays[f"{name}.{field}"].astype(np.float32) for field in _OF_A_NETWORK}
+    return Network(tuple(inputs), **parts)
+
+
+def _mixture(arrays: Arrays, name: str, stored_traits: Sequence[str]) -> Mixture:
+    """With this release's traits. One that is not stored is 0, whatever the others are."""
+    stored = Mixture(*(np.array(arrays[f"{name}.{field}"]) for field in Mixture._fields))
+    traits = _MIXTURES[name]
+    if tuple(stored_traits) == traits:
+        return stored
+    rows = np.array([traits.index(trait) for trait in stored_traits], np.int64)
+    quantiles = np.zeros((len(traits), len(stored.scores)))
+    quantiles[rows] = stored.quantiles
+    means = np.zeros((len(stored.shares), len(traits)))
+    means[:, rows] = stored.means
+    covariances = np.tile(np.eye(len(traits)), (len(stored.shares), 1, 1))
+    covariances[:, rows[:, None], rows] = stored.roots @ stored.roots.transpose(0, 2, 1)
+    own = np.zeros((len(stored.shares), *quantiles.shape))
+    own[:, rows] = stored.own_quantiles
+    roots: Any = np.linalg.cholesky(covariances)
+    return Mixture(stored.scores, quantiles, stored.shares, means, roots, own)
+
+
+def _is_sound(header: Mapping[str, Any], arrays: Arrays, locations: int) -> bool:
+    """Kernels test no index, so every name and shape is checked here."""
+    inputs = header.get("inputs", {})
+    stored_and_known = [(header.get(name), traits) for name, traits in _MIXTURES.items()]
+    stored_and_known += [(inputs.get(name), own.names) for name, own in CHOICES.items()]
+    if header.get("version") != VERSION or not all(_are_among(*pair) for pair in stored_and_known):
+        return False
+    areas = len(arrays.get("centres", ()))
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_NUMBERS, (1,))
+    shapes["centres"] = (areas,)
+    shapes["affinities"] = (3, areas, areas)
+    shapes["rhythms"] = (areas, TIMES_OF_WEEK)
+    for name in _MIXTURES:
+        traits = len(header[name])
+        kinds = max(len(arrays.get(f"{name}.shares", ())), 1)
+        knots = max(len(arrays.get(f"{name}.scores", ())), 2)
+        shapes[f"{name}.scores"] = (knots,)
+        shapes[f"{name}.quantiles"] = (traits, knots)
+        shapes[f"{name}.shares"] = (kinds,)
+        shapes[f"{name}.means"] = (kinds, traits)
+        shapes[f"{name}.roots"] = (kinds, traits, traits)
+        shapes[f"{name}.own_quantiles"] = (kinds, traits, knots)
+    for name in CHOICES:
+        rows = len(inputs[name])
+        shapes[f"{name}.weights"] = (rows, UNITS)
+        shapes[f"{name}.bias"] = shapes[f"{name}.output"] = (UNITS,)
+        shapes[f"{name}.lowest"] = shapes[f"{name}.highest"] = (rows,)
     return (
-        model.calibration == HEADER
-        and shapes == {name: array.shape for name, array in own}
+        shapes == {name: array.shape for name, array in arrays.items()}
         and all(np.isfinite(array).all() for array in arrays.values())
-        and (areas > 0 and knots > 1 and 0 < kinds <= TRAITS)
-        and model.locations is not None
-        and 0 <= arrays["centres"].min() <= arrays["centres"].max() < len(model.locations)
+        and all((arrays[f"{name}.roots"].diagonal(0, 1, 2) > 0).all() for name in _MIXTURES)
+        and areas > 0
+        and 0 <= arrays["centres"].min() <= arrays["centres"].max() < locations
+        and NEVER <= arrays["renewal_minute"][0] < MINUTES_PER_DAY
     )
+
+
+def _are_among(stored: Sequence[str] | None, known: Sequence[str]) -> bool:
+    return stored is not None and len(set(stored) & set(known)) == len(stored)

@@ -12,11 +12,18 @@ from ditras_spark.core.stays import StayArrays, places_of
 from ditras_spark.core.territory import territory_of
 from ditras_spark.core.user_measures import share_by_user
 from ditras_spark.models.family import UserScores
-from ditras_spark.models.routines.choices import new_work
+from ditras_spark.models.routines.choices import (
+    LEAVING,
+    SCORING,
+    TO_ELSEWHERE,
+    TO_FAMILIAR,
+    new_tape,
+)
 from ditras_spark.models.routines.geography import VISITS, Geography, centrality_of
+from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.parameters import Parameters
-from ditras_spark.models.routines.replay import Scoring, replay, traces_of
-from ditras_spark.models.routines.traits import traits_of
+from ditras_spark.models.routines.records import Records
+from ditras_spark.models.routines.replay import Replay, as_agents, further_anchors
 
 _BROADENING = 0.01
 
@@ -32,39 +39,59 @@ class RoutineScorer:
     least: float
 
     def __call__(self, stays: StayArrays) -> UserScores:
-        mixture, points = self.parameters.mixture, self.geography.table.tree.points
-        traits = self._traits(stays)
-        least = self.least / np.array([1, len(points), len(points)])
-        scoring = Scoring(self.parameters.networks, least, np.zeros((stays.users, 3, 2)))
-        traces = traces_of(stays, traits, np.zeros(stays.users, np.int64))
-        replay(new_work(len(points), self.clock), self.geography, traces, None, scoring)
-        (diary, familiar, elsewhere), rare = scoring.sums.T[0], scoring.sums.T[1].astype(np.int64)
-        kind = mixture.log_densities(mixture.normal_scores(traits)).argmax(axis=0).astype(np.int32)
-        return UserScores(diary, familiar + elsewhere, elsewhere, kind, rare[0], rare[1] + rare[2])
+        replay = Replay(stays, self.geography, self.centrality, self.clock)
+        return self.scores_as(as_agents(replay.people(), self.parameters.people), replay)
+
+    def scores_as(self, people: Records, replay: Replay) -> UserScores:
+        """All have the same key, so that a score does not depend on the batch."""
+        work = replay.work(SCORING, new_tape(len(people)), self.parameters.packed_networks)
+        work.chooser["least"] = self.least / len(self.geography.area)
+        work.chooser["least"][:, LEAVING] = self.least
+        outcomes = replay.run(work, people, self.parameters.renewal_minute).outcomes
+        by_choice = outcomes["log_likelihood"].T
+        rare = outcomes["rare"].T
+        mixture = self.parameters.people
+        densities = mixture.log_densities(mixture.scores_of(people["traits"]["values"]))
+        return UserScores(
+            diary=by_choice[LEAVING].copy(),
+            places=by_choice[TO_FAMILIAR] + by_choice[TO_ELSEWHERE],
+            new_places=by_choice[TO_ELSEWHERE].copy(),
+            class_id=densities.argmax(axis=0).astype(np.int32),
+            unseen_transitions=rare[LEAVING].copy(),
+            unseen_places=rare[TO_FAMILIAR] + rare[TO_ELSEWHERE],
+        )
 
     def familiarity(self, stays: StayArrays) -> dict[str, Floats]:
-        mixture, geography, places = self.parameters.mixture, self.geography, places_of(stays)
-        scores = mixture.normal_scores(self._traits(stays))
-        # Against one broad Gaussian, or users with usual traits would pass for familiar ones.
-        broad = np.cov(scores.T) + _BROADENING * np.eye(scores.shape[1])
-        usual = -np.sum(scores * np.linalg.solve(broad, scores.T).T, axis=1) / 2
-        home, there = geography.area[places.homes[places.user]], geography.area[places.location]
-        links = geography.affinities[0, VISITS, home, there]
+        mixture = self.parameters.people
+        geography = self.geography
+        people = Replay(stays, geography, self.centrality, self.clock).people()
+        of_anchors, owner = further_anchors(people)
+        places = places_of(stays)
+        home_area = geography.area[people["home"][places.user]]
+        links = geography.affinities[0, VISITS, home_area, geography.area[places.location]]
         return {
-            "traits": np.logaddexp.reduce(mixture.log_densities(scores)) - usual,
+            "traits": _fit_to(mixture, people["traits"]["values"]),
+            "anchors": share_by_user(
+                owner, _fit_to(self.parameters.anchors, of_anchors), 1, stays.users
+            ),
             "areas": share_by_user(places.user, links, 1, stays.users),
         }
 
-    def _traits(self, stays: StayArrays) -> Floats:
-        points = self.geography.table.tree.points
-        return self.parameters.mixture.completed(
-            traits_of(stays, points, self.centrality, self.clock)
-        )
+
+def _fit_to(mixture: Mixture, traits: Floats) -> Floats:
+    """Log densities against one broad Gaussian's, or usual traits would pass for familiar ones."""
+    scores = mixture.scores_of(mixture.completed(traits))
+    if len(scores) < 2:
+        return np.zeros(len(scores))
+    broad = np.cov(scores.T) + _BROADENING * np.eye(scores.shape[1])
+    usual = -np.sum(scores * np.linalg.solve(broad, scores.T).T, axis=1) / 2
+    return np.logaddexp.reduce(mixture.log_densities(scores)) - usual
 
 
 def routine_scorer(model: Model, locations: pd.DataFrame, least: float) -> RoutineScorer:
     assert model.locations is not None
-    parameters, territory = Parameters.of(model), territory_of(locations)
-    geography = parameters.geography(model.locations, locations, territory)
+    parameters = Parameters.of(model)
+    territory = territory_of(locations)
+    geography = parameters.geography(model.locations, locations, territory, factors=1.0)
     centrality = centrality_of(geography.table, territory.home_weights)
     return RoutineScorer(parameters, geography, centrality, model.clock, least)

@@ -1,37 +1,25 @@
-"""A person's traits: a few summaries of a trace, which an agent is given at birth."""
+"""Traits: summaries of a person's trace, which an agent is given at birth.
 
-from itertools import pairwise
+A trait is one entry in a table here, or a habit. Lengths, distances and rates are logarithms, of
+hours and km. What a trace does not show, such as distances without a trip, is NaN.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ditras_spark.base.clock import Clock
-from ditras_spark.base.units import MINUTES_PER_DAY
-from ditras_spark.core.arrays import Floats, Integers, Marks
+from ditras_spark.base.clock import WEEKDAYS
+from ditras_spark.core.arrays import Floats
 from ditras_spark.core.compiled import formula
-from ditras_spark.core.stays import StayArrays, arrivals_of, places_of, returns_of
-from ditras_spark.core.user_measures import by_user, minutes_in_hours, share_by_user
+from ditras_spark.models.routines.calendar import HOURS_PER_WEEK
+from ditras_spark.models.routines.habits import HABITS
+from ditras_spark.models.routines.records import named_values, record
+from ditras_spark.models.routines.traces import MOST_ANCHORS, Traces, Visits
 
-# Columns. Lengths, distances and rates are logarithms, of hours and km.
-# The first three are settled before the others are drawn.
-WATCHED, CENTRALITY, SECOND_KM = range(3)
-GIVEN = 3
-TRIP_RATE, EXPLORING, HOME_SHARE, HOME_STAYS, STAY_AWAY = range(3, 8)
-TRIP_KM, TRIP_KM_SPREAD, LONGEST_KM, FROM_HOME_KM = range(8, 12)
-SECOND_SHARE, SECOND_HOUR, SECOND_STAY, PUNCTUALITY, SECOND_DAYS = range(12, 17)
-REGULARITY, HOME_BY_PART, SECOND_BY_WEEKDAY, TRAITS = 17, 18, 22, 29
+Table = dict[str, Callable[[Traces], Floats]]
 
 PARTS_OF_DAY = (0, 5, 10, 16, 24)
-# `SECOND_HOUR` counts from here, when fewest people arrive anywhere.
-DAY_STARTS_AT_HOUR = 3
-
-_PRIOR_DAYS = 0.3
-
-
-@formula
-def log_km(squared_m2: Any) -> Any:
-    """Of a straight line, with 50 m added in quadrature so that 0 has a logarithm."""
-    return 0.5 * np.log(squared_m2 * 1e-6 + 0.0025)
 
 
 @formula
@@ -40,64 +28,86 @@ def exploring(places: Any, stays: Any) -> Any:
     return np.log(places) / np.log(stays + 1.0)
 
 
-def traits_of(stays: StayArrays, points: Floats, centrality: Floats, clock: Clock) -> Floats:
-    """Users × `TRAITS`. What a trace does not show, such as distances without a trip, is NaN."""
-    user, users, places, trips = stays.user, stays.users, places_of(stays), arrivals_of(stays)
-    hours = (stays.end_slot - stays.start_slot) * clock.slot_minutes / 60
-    away, at_second = stays.location != places.homes[user], stays.location == places.seconds[user]
-
-    def apart(first: Integers, second: Integers) -> Floats:
-        return log_km(np.square(points[first] - points[second]).sum(axis=1))
-
-    from_home = apart(places.homes[user], stays.location)
-    trip_km, watched = (
-        apart(stays.location[trips - 1], stays.location[trips]),
-        np.bincount(user, hours),
-    )
-    traits = np.empty((TRAITS, users))
-    traits[WATCHED], traits[CENTRALITY] = np.log(watched), centrality[places.homes]
-    traits[SECOND_KM] = by_user(user[at_second], from_home[at_second], "first", users)
-    traits[TRIP_RATE] = np.log((np.bincount(user[trips], minlength=users) + 0.1) / watched)
-    traits[EXPLORING] = exploring(np.bincount(places.user), np.bincount(user))
-    traits[HOME_SHARE] = share_by_user(user, hours * ~away, hours, users)
-    traits[HOME_STAYS] = share_by_user(user, ~away, 1, users)
-    traits[STAY_AWAY] = share_by_user(user, np.log(hours) * away, away, users)
-    for trait, how in ((TRIP_KM, "mean"), (TRIP_KM_SPREAD, "std"), (LONGEST_KM, "max")):
-        traits[trait] = by_user(user[trips], trip_km, how, users)
-    traits[FROM_HOME_KM] = share_by_user(user, from_home * away, away, users)
-    traits[SECOND_SHARE] = share_by_user(user, hours * at_second, hours * away, users)
-    for part, (from_hour, to_hour) in enumerate(pairwise(PARTS_OF_DAY)):
-        minutes = minutes_in_hours(stays, clock, from_hour, to_hour)
-        share = share_by_user(user, minutes * ~away, minutes, users)
-        traits[HOME_BY_PART + part] = np.where(np.isnan(share), traits[HOME_SHARE], share)
-    earlier, later = returns_of(stays, away)
-    late_hours = (stays.start_slot[later] - stays.start_slot[earlier]) * clock.slot_minutes / 60
-    on_time = (np.abs((late_hours + 12) % 24 - 12) <= 1) & (late_hours > 12)
-    traits[REGULARITY] = share_by_user(user[later], on_time, 1, users)
-    _add_schedule(traits, stays, at_second, clock)
-    return np.ascontiguousarray(traits.T)
+def _on_weekday(weekday: int) -> Callable[[Traces], Floats]:
+    return lambda users: users.second.chances_by_weekday[weekday]
 
 
-def _add_schedule(traits: Floats, stays: StayArrays, at_second: Marks, clock: Clock) -> None:
-    """When, for how long and on which weekdays users go to their second place."""
-    users, user, start = stays.users, stays.user[at_second], stays.start_slot[at_second]
-    hours = (stays.end_slot[at_second] - start) * clock.slot_minutes / 60
-    since_monday = (start + clock.monday_offset_slots) * clock.slot_minutes
-    day, minute = np.divmod(since_monday - 60 * DAY_STARTS_AT_HOUR, MINUTES_PER_DAY)
-    # The usual hour is that of the most arrivals, where a long stay counts for more.
-    weights = np.sqrt(np.minimum(hours, 8))
-    by_hour = np.bincount(user * 24 + minute // 60, weights, users * 24).reshape(users, 24)
-    usual = (1.5 * by_hour + np.roll(by_hour, 1, 1) + np.roll(by_hour, -1, 1)).argmax(axis=1)
-    on_time = np.abs(minute // 60 - usual[user]) <= 1
-    traits[SECOND_HOUR] = by_user(user[on_time], minute[on_time] / 60, "median", users)
-    traits[SECOND_STAY] = np.log(by_user(user[on_time], hours[on_time], "median", users))
-    traits[PUNCTUALITY] = share_by_user(user, on_time, 1, users)
-    visitor, visit_day = np.unique([user, day], axis=1)
-    visited = np.bincount(visitor * 7 + visit_day % 7, minlength=users * 7).reshape(users, 7).T
-    starts = range(DAY_STARTS_AT_HOUR, 168, 24)
-    minutes = (minutes_in_hours(stays, clock, hour, hour + 24, "week") for hour in starts)
-    days = np.maximum([np.bincount(stays.user, m) / MINUTES_PER_DAY for m in minutes], visited)
-    traits[SECOND_DAYS] = visited.sum(axis=0) / days.sum(axis=0)
-    traits[SECOND_BY_WEEKDAY:] = (visited + _PRIOR_DAYS * traits[SECOND_DAYS]) / (
-        days + _PRIOR_DAYS
-    )
+# Settled before the others are drawn.
+GIVEN: Table = {
+    "watched": lambda users: np.log(users.watched_hours),
+    "centrality": lambda users: users.centrality[users.places.homes],
+    "second_km": lambda users: users.mean(users.from_home_km, users.second.is_there),
+}
+
+# An agent's timetable. Even one day shows these.
+SCHEDULE: Table = {
+    "anchors": lambda users: (users.anchors >= 0).sum(axis=1),
+    "second_hour": lambda users: users.second.usual_hour,
+    "second_stay": lambda users: np.log(users.second.usual_stay_hours),
+    "punctuality": lambda users: users.second.punctuality,
+    "second_days": lambda users: users.second.share_of_days,
+    **{f"second_on_{name.lower()}": _on_weekday(day) for day, name in enumerate(WEEKDAYS)},
+    "leaving_hour": lambda users: users.departures_from_home.usual_hour,
+    "returning_hour": lambda users: users.returns_home.usual_hour,
+}
+
+# What a life comes to. The correction by simulation holds agents to these, and to the habits.
+OUTCOMES: Table = {
+    "trip_rate": lambda users: np.log((users.total(users.is_trip) + 0.1) / users.watched_hours),
+    "exploring": lambda users: exploring(np.bincount(users.places.user), users.total(1)),
+    "home_share": lambda users: users.mean(~users.is_away, users.hours),
+    "home_stays": lambda users: users.mean(~users.is_away),
+    "home_at_night": lambda users: users.home_share_between(*PARTS_OF_DAY[0:2]),
+    "home_in_the_morning": lambda users: users.home_share_between(*PARTS_OF_DAY[1:3]),
+    "home_at_midday": lambda users: users.home_share_between(*PARTS_OF_DAY[2:4]),
+    "home_in_the_evening": lambda users: users.home_share_between(*PARTS_OF_DAY[3:5]),
+    "stay_away": lambda users: users.mean(np.log(users.hours), users.is_away),
+    "longest_stay": lambda users: np.log(users.summary(users.hours, "max")),
+    "trip_km": lambda users: users.mean(users.trip_km, users.is_trip),
+    "trip_km_spread": lambda users: users.summary(users.trip_km, "std", users.is_trip),
+    "longest_km": lambda users: users.summary(users.trip_km, "max", users.is_trip),
+    "from_home_km": lambda users: users.mean(users.from_home_km, users.is_away),
+    "second_share": lambda users: users.mean(users.second.is_there, users.hours * users.is_away),
+    "second_mean_stay": lambda users: np.log(users.second.mean_stay_hours),
+    "second_stay_spread": lambda users: users.second.log_stay("std"),
+    "repeated_time": lambda users: users.share_as_a_day_ago,
+    "regularity": lambda users: users.share_of_returns_on_time,
+}
+
+MEASURED = GIVEN | SCHEDULE | OUTCOMES
+TRAITS = (*MEASURED, *HABITS)
+FIRST_HABIT = len(MEASURED)
+
+# Of each anchor after the second place. `describe_anchor` sets those that are given.
+GIVEN_OF_AN_ANCHOR = (
+    "rank",
+    "anchors",
+    "watched",
+    "trip_rate",
+    "stay_away",
+    "second_hour",
+    "anchor_on_time",
+    "previous_hours",
+    "most_weekly",
+)
+OF_AN_ANCHOR: dict[str, Callable[[Visits], Floats]] = {
+    "visits": lambda place: np.log(place.count * HOURS_PER_WEEK / place.users.watched_hours),
+    "mean_stay": lambda place: np.log(place.mean_stay_hours),
+    "stay": lambda place: place.log_stay("median"),
+    "stay_spread": lambda place: place.log_stay("std"),
+    "hour": lambda place: place.usual_hour,
+    "punctuality": lambda place: place.punctuality,
+    "weekday": lambda place: place.usual_weekday,
+    "weekday_share": lambda place: place.usual_weekday_share,
+    "weekend_share": lambda place: place.weekend_share,
+}
+ANCHOR_TRAITS = (*GIVEN_OF_AN_ANCHOR, *OF_AN_ANCHOR)
+
+# `key` starts the person's random numbers. The first of `anchors` is the second place, whose own
+# traits are among the person's. A location is `NOWHERE` until it is chosen.
+PERSON = record(
+    integers="home anchor_count fold",
+    key="u8",
+    traits=named_values(TRAITS),
+    anchors=(record("location", traits=named_values(ANCHOR_TRAITS)), (MOST_ANCHORS,)),
+)

@@ -1,82 +1,105 @@
-"""Correction by simulation: agents are measured as the sample was, and the model is adjusted.
+"""Holding agents to the sample's traits, by simulation.
 
-Likelihood fits each choice given a real past. An agent builds on its own past, so small errors
-add up, and chance spreads agents further than their traits do.
+Chance spreads agents further than their traits do, and their habits come out weaker than real ones.
+What an agent draws is corrected in the tables of traits, and what it chooses in the networks.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ditras_spark.core.stays import StayArrays
-from ditras_spark.core.threads import map_in_threads
-from ditras_spark.models.routines import traits as trait
-from ditras_spark.models.routines.choices import BIRTH_CONTEXT, CONTEXT
-from ditras_spark.models.routines.fit.places import trip_lengths_m
-from ditras_spark.models.routines.fit.population import quantile_table
+from ditras_spark.core.arrays import Floats
+from ditras_spark.models.fitting.moments import Effort, simulate_and_correct
+from ditras_spark.models.fitting.release import Release
+from ditras_spark.models.routines.fit.quantiles import quantile_table
+from ditras_spark.models.routines.habits import HABITS, TIMING_HABITS
 from ditras_spark.models.routines.lives import Lives
+from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.network import Network
-from ditras_spark.models.routines.options import NEARNESS_INPUT, SECOND_KM_INPUT
+from ditras_spark.models.routines.parameters import Parameters
+from ditras_spark.models.routines.records import Records
+from ditras_spark.models.routines.replay import Replay
+from ditras_spark.models.routines.traits import OUTCOMES, TRAITS
 from ditras_spark.models.simulation.population import watched_like
 
-_ROUNDS, _STEP = 5, 0.7
-# The sample is copied until a round reaches one of these sizes.
-_AGENTS, _SLOTS, _MOST_COPIES = 4_000, 4_000_000, 8
-_CORRECTED = [
-    *range(trait.TRIP_RATE, trait.SECOND_SHARE + 1),
-    *range(trait.REGULARITY, trait.SECOND_BY_WEEKDAY),
-]
+_EFFORT = Effort(rounds=5, slots_a_round=800_000, least_runs=2, most_runs=4)
+_SLOTS_A_RUN = 1_000_000
+_STEP = 0.7
+_WIDENING_STEP = 0.5
+_SECOND_KM = TRAITS.index("second_km")
 _LEAST_VARIANCE = 0.1
 
 
-def corrected(lives: Lives, sample: StayArrays, least_users: int) -> Lives:
-    """Each quantile of a trait moves by what the agents' own quantile misses the sample's.
-
-    Two things are chosen and not drawn, so their choices are tilted: how far the second place is,
-    and how many trips are very short.
-    """
-    scores, target = lives.births.mixture.scores, lives.births.mixture.quantiles
-    weights, short_trips = np.exp(-(scores**2) / 2), _log_odds_of_short_trips(lives, [sample])
-    variance = np.cov(target[trait.SECOND_KM], aweights=weights, ddof=0) + _LEAST_VARIANCE
-    points, centrality, clock = lives.births.homes.points, lives.births.centrality, lives.clock
-    for round_ in range(_ROUNDS):
-        agents, births = _simulated(lives, sample, round_), lives.births
-        traits = map_in_threads(lambda one: trait.traits_of(one, points, centrality, clock), agents)
-        # Pooled as the sample was, of which these are so many copies.
-        shown = quantile_table(np.vstack(traits), scores, least_users * len(agents))
-        errors = _STEP * (target - shown)
-        quantiles = births.mixture.quantiles.copy()
-        quantiles[_CORRECTED] += errors[_CORRECTED]
-        quantiles = np.sort(np.clip(quantiles, target[:, :1], target[:, -1:]), axis=1)
-        further = np.average(errors[trait.SECOND_KM], weights=weights) / variance
-        nearer = short_trips - _log_odds_of_short_trips(lives, agents)
-        births = births._replace(
-            mixture=births.mixture._replace(quantiles=quantiles),
-            second=_tilted(births.second, BIRTH_CONTEXT + SECOND_KM_INPUT, further),
-        )
-        leaving, familiar, elsewhere = lives.networks
-        elsewhere = _tilted(elsewhere, CONTEXT + NEARNESS_INPUT, nearer)
-        lives = replace(lives, births=births, networks=(leaving, familiar, elsewhere))
-    return lives
+class _Spread(NamedTuple):
+    mean: float
+    deviation: float
 
 
-def _simulated(lives: Lives, sample: StayArrays, round_: int) -> list[StayArrays]:
-    """Negative ids keep these agents' luck apart from that of any agent generated later."""
-    watched, slots = watched_like(sample), (sample.end_slot - sample.start_slot).sum()
-    copies = int(np.clip(min(_AGENTS / sample.users, _SLOTS / slots), 1, _MOST_COPIES))
-    ids = (-1 - watched.ids - (round_ * copies + copy) * sample.users for copy in range(copies))
-    return map_in_threads(lambda own: lives.stay_arrays(watched._replace(ids=own)), ids)
+def corrected(lives: Lives, sample: Replay, users: Records, release: Release) -> Parameters:
+    """`users` are the sample's, as they were measured."""
+    stays = sample.stays
+    slots = np.cumsum(np.bincount(stays.user, stays.end_slot - stays.start_slot))
+    watched = watched_like(stays.only(slots[stays.user] <= max(_SLOTS_A_RUN, slots[0])))
+    shares = lives.parameters.people.shares_below()
+    target = quantile_table(users["traits"]["values"], shares, release)
+
+    def measure(parameters: Parameters, seed: int) -> Floats:
+        agents = replace(lives, seed=seed, parameters=parameters).stay_arrays(watched)
+        return replace(sample, stays=agents).people()["traits"]["values"]
+
+    def adjust(parameters: Parameters, runs: list[Floats]) -> Parameters:
+        shown = quantile_table(np.vstack(runs), shares, release, copies=len(runs))
+        people = _moved(parameters.people, target, shown)
+        return replace(parameters, people=people, networks=_tilted(parameters, target, shown))
+
+    slots_a_run = int(slots[len(watched.ids) - 1])
+    return simulate_and_correct(lives.parameters, measure, adjust, _EFFORT, slots_a_run)[-1]
 
 
-def _log_odds_of_short_trips(lives: Lives, datasets: list[StayArrays]) -> float:
-    points, limit_m = lives.births.homes.points, 1.01 * lives.geography.table.decay.offset_m
-    is_short = np.concatenate([trip_lengths_m(stays, points) <= limit_m for stays in datasets])
-    share = is_short.mean() if len(is_short) else 0.0
-    return float(np.log((share + 0.01) / (1.01 - share)))
+def _moved(mixture: Mixture, target: Floats, shown: Floats) -> Mixture:
+    """Each quantile of an outcome moves by what the agents' own quantile misses the sample's."""
+    tables = mixture.own_quantiles.copy()
+    for row in map(TRAITS.index, OUTCOMES):
+        if np.ptp(mixture.quantiles[row]) > 0:
+            errors = np.interp(tables[:, row], target[row], target[row] - shown[row])
+            moved = np.clip(tables[:, row] + _STEP * errors, target[row, 0], target[row, -1])
+            tables[:, row] = np.sort(moved, axis=1)
+    return mixture._replace(own_quantiles=tables)
 
 
-def _tilted(network: Network, number: int, slope: float) -> Network:
-    """With `slope` times that input added to the score."""
-    weights = network.weights.copy()
-    weights[number, 0] += slope / (network.output[0] or 1)
-    return network._replace(weights=weights)
+def _tilted(parameters: Parameters, target: Floats, shown: Floats) -> dict[str, Network]:
+    """Towards each habit, and the real distance of the second place."""
+    mixture = parameters.people
+    shares = mixture.shares_below()
+    networks = dict(parameters.networks)
+    real, agents = (_spread_of(table[_SECOND_KM], shares[_SECOND_KM]) for table in (target, shown))
+    further = _STEP * (real.mean - agents.mean) / (real.deviation**2 + _LEAST_VARIANCE)
+    networks["second"] = networks["second"].tilted("option.km", further)
+    for habit in HABITS:
+        row = TRAITS.index(habit)
+        real, agents = (_spread_of(table[row], shares[row]) for table in (target, shown))
+        if np.ptp(mixture.quantiles[row]) == 0:  # no trait could widen it
+            agents = agents._replace(deviation=real.deviation)
+        for name in ("leaving",) if habit in TIMING_HABITS else ("familiar", "elsewhere", "anchor"):
+            networks[name] = _held_to(networks[name], habit, real, agents)
+    return networks
+
+
+def _spread_of(quantiles: Floats, shares: Floats) -> _Spread:
+    weights = np.diff([0, *(shares[1:] + shares[:-1]) / 2, 1])
+    mean = float(weights @ quantiles)
+    return _Spread(mean, float(weights @ (quantiles - mean) ** 2) ** 0.5)
+
+
+def _held_to(network: Network, habit: str, real: _Spread, agents: _Spread) -> Network:
+    """A step of Newton's: towards the habit's mean by its mark, and its spread by mark × trait."""
+    block = "slot" if habit in TIMING_HABITS else "option"
+    mark = f"{block}.{habit}"
+    if mark not in network.inputs or real.deviation < 1e-6:
+        return network
+    highest = network.highest[network.inputs.index(mark)]
+    gain = 1 / max(real.mean * (highest - real.mean), 0.02 * highest**2, 1e-4)
+    wider = _WIDENING_STEP * gain * float(np.clip(1 - agents.deviation / real.deviation, -0.5, 0.5))
+    network = network.tilted(f"{mark}_by_habit", wider)
+    return network.tilted(mark, gain * (real.mean - agents.mean) - wider * real.mean)

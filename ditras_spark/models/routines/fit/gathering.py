@@ -11,25 +11,24 @@ from ditras_spark.base.geometry import points_of
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.counts import Counts, occurrences
-from ditras_spark.core.stays import Places, StayArrays, arrivals_of, places_of
+from ditras_spark.core.samples import Room
+from ditras_spark.core.stays import Places, StayArrays, arrivals_of
 from ditras_spark.core.users import Users
 from ditras_spark.core.zones import median_cuts
+from ditras_spark.models.fitting.release import Release
 from ditras_spark.models.margins import DiaryAxes
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.pooling.counting import count_pooled_diary
 from ditras_spark.models.pooling.few_users import sample_to_pool, users_to_pool
-from ditras_spark.models.pooling.locations import LocationPools, representative_places
-from ditras_spark.models.routines.geography import (
-    SECONDS,
-    TIMES_OF_WEEK,
-    TRIPS,
-    VISITS,
-    areas_around,
-    time_of_week,
-)
+from ditras_spark.models.pooling.locations import Visits, representative_places
+from ditras_spark.models.routines.calendar import TIMES_OF_WEEK, minute_at, time_of_week
+from ditras_spark.models.routines.fit.windows import as_watched
+from ditras_spark.models.routines.geography import SECONDS, TRIPS, VISITS, areas_around
+from ditras_spark.models.routines.traces import places_home_first
 
 # A user's choices are explained by the counts of the other folds, or each would explain itself.
 FOLDS = 10
+_ROOM = Room(users=20_000, stays=2_000_000, slots=20_000_000)
 _AREAS_BY_ROOT_OF_USERS, _MOST_AREAS = 1.3, 100
 
 
@@ -39,6 +38,7 @@ class TrainingData:
 
     Attributes:
         diary: the pooled diary of the same users, since every stored model has one.
+        visits: the sample's places away from home.
         by_location: folds × (residents, those whose second place it is, visitors, and visitors
             with each user at one location alone) × locations.
         by_areas: folds × kinds of affinity × areas × areas.
@@ -47,17 +47,15 @@ class TrainingData:
     """
 
     diary: Model
+    release: Release
     sample: StayArrays
     folds: Integers
+    visits: Visits
     centres: Integers
     by_location: Floats
     by_areas: Floats
     by_time: Floats
     relevance_is_given: bool
-
-    @property
-    def least_users(self) -> int:
-        return self.diary.details["least_users"]
 
 
 def gather(users: Users, options: LearnOptions) -> TrainingData:
@@ -65,9 +63,13 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
     clock = users.clock
     period = options.period or "week"
     points = points_of(users.locations)
-    chosen, sample = sample_to_pool(users, drawn, options)
-    pools = LocationPools(points, options.least_users_among(len(drawn)))
-    centres = _area_centres(sample, points, pools)
+    chosen, sample = sample_to_pool(users, drawn, options, _ROOM)
+    release = Release(options.least_users_among(len(drawn)))
+    folds = chosen["key"].to_numpy() % FOLDS
+    places = places_home_first(sample, clock)
+    away = places.rank > 0
+    visits = Visits(places.user[away], places.location[away], folds[places.user[away]])
+    centres = _area_centres(places, points, release)
     area, areas = areas_around(points, centres, points), len(centres)
     count = partial(_count_users, area=area, areas=areas, clock=clock)
     diary, counted = count_pooled_diary(users, drawn, DiaryAxes(clock, period, 1), options, count)
@@ -80,24 +82,32 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
         counted[name].dense(FOLDS * int(np.prod(shape))).reshape(FOLDS, *shape).astype(np.float64)
         for name, shape in shapes.items()
     )
-    is_given = users.details.get("relevance_source") != "records"
-    folds = chosen["key"].to_numpy() % FOLDS
-    return TrainingData(diary, sample, folds, centres, by_location, by_areas, by_time, is_given)
+    return TrainingData(
+        diary=diary,
+        release=release,
+        sample=as_watched(sample, clock, users.details.get("settings") or {}),
+        folds=folds,
+        visits=visits,
+        centres=centres,
+        by_location=by_location,
+        by_areas=by_areas,
+        by_time=by_time,
+        relevance_is_given=users.details.get("relevance_source") != "records",
+    )
 
 
-def _area_centres(sample: StayArrays, points: Floats, pools: LocationPools) -> Integers:
+def _area_centres(places: Places, points: Floats, release: Release) -> Integers:
     """Areas have about equally many visitors, and more users allow more of them."""
     from scipy.spatial import KDTree
 
-    places = places_of(sample)
     users, residents = (
         np.bincount(at, minlength=len(points)).astype(np.float64)
         for at in (places.location, places.homes)
     )
-    visitors = pools.pooled(users, residents) + 1e-9
-    zone = median_cuts(
-        points, visitors, min(int(_AREAS_BY_ROOT_OF_USERS * sample.users**0.5), _MOST_AREAS)
-    ).of(points)
+    visits = Visits(places.user, places.location, np.zeros_like(places.user))
+    visitors = release.location_pools(points).pooled(users, residents, visits) + 1e-9
+    areas = min(int(_AREAS_BY_ROOT_OF_USERS * residents.sum() ** 0.5), _MOST_AREAS)
+    zone = median_cuts(points, visitors, areas).of(points)
     middles = [
         np.bincount(zone, visitors * axis) / np.bincount(zone, visitors) for axis in points.T
     ]
@@ -105,9 +115,11 @@ def _area_centres(sample: StayArrays, points: Floats, pools: LocationPools) -> I
 
 
 def _count_users(
-    stays: StayArrays, places: Places, keys: Integers, area: Integers, areas: int, clock: Clock
+    stays: StayArrays, _: Places, keys: Integers, area: Integers, areas: int, clock: Clock
 ) -> dict[str, Counts]:
-    fold, trips = keys % FOLDS, arrivals_of(stays)
+    places = places_home_first(stays, clock)
+    fold = keys % FOLDS
+    trips = arrivals_of(stays)
     user, location, away = places.user, places.location, places.rank > 0
     roles = ~away, places.rank == 1, away, representative_places(places, keys)
     by_location = [
@@ -116,7 +128,7 @@ def _count_users(
     ]
     outings = trips[stays.location[trips] != places.homes[stays.user[trips]]]
     user_out, there = stays.user[outings], area[stays.location[outings]]
-    hour = (stays.start_slot[outings] + clock.monday_offset_slots) * clock.slot_minutes // 60 % 168
+    minute = minute_at(stays.start_slot[outings], clock.slot_minutes)
 
     def once_a_user(who: Integers, cells: Integers, size: int) -> Integers:
         pairs = pd.unique(who * size + cells)
@@ -132,7 +144,7 @@ def _count_users(
         once_a_user(who, kind * areas**2 + pair, 3 * areas**2)
         for kind, (who, pair) in pairs_of_areas.items()
     ]
-    times = there * TIMES_OF_WEEK + time_of_week(hour)
+    times = there * TIMES_OF_WEEK + time_of_week(minute)
     cells = {
         "location": np.concatenate(by_location),
         "areas": np.concatenate(by_areas),

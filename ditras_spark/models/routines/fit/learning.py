@@ -2,33 +2,45 @@
 
 from dataclasses import replace
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ditras_spark.base.clock import WEEKDAYS
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
+from ditras_spark.core.arrays import Floats
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.users import Users
 from ditras_spark.models.options import LearnOptions
+from ditras_spark.models.routines.choices import CHOICES
 from ditras_spark.models.routines.fit.correction import corrected
 from ditras_spark.models.routines.fit.examples import examples_of
 from ditras_spark.models.routines.fit.gathering import TrainingData, gather
 from ditras_spark.models.routines.fit.places import affinities_of, fit_places
 from ditras_spark.models.routines.fit.population import fit_mixture
 from ditras_spark.models.routines.fit.training import Schedule, fit_network
+from ditras_spark.models.routines.fit.windows import renewal_minute_of
 from ditras_spark.models.routines.geography import centrality_of
+from ditras_spark.models.routines.habits import HABITS
 from ditras_spark.models.routines.lives import lives_of
-from ditras_spark.models.routines.parameters import HEADER, Parameters
-from ditras_spark.models.routines.replay import traces_of
-from ditras_spark.models.routines.traits import traits_of
+from ditras_spark.models.routines.network import Network
+from ditras_spark.models.routines.parameters import Parameters
+from ditras_spark.models.routines.records import Records
+from ditras_spark.models.routines.replay import Replay, as_agents
+from ditras_spark.models.routines.step import NEVER
+from ditras_spark.models.routines.traits import OUTCOMES
 
-# For leaving, the familiar places, the others, and the second place.
-_SCHEDULES = (
-    Schedule(1024, 8000, decay=0.8),
-    Schedule(256, 5000, decay=0.5),
-    Schedule(128, 4000, decay=0.8),
-    Schedule(64, 1000, decay=0.8),
-)
+# The longest first, so that the cores finish together.
+_SCHEDULES = {
+    "familiar": Schedule(256, 12_000, decay=0.5, deep_in_an_option=24),
+    "leaving": Schedule(1024, 12_000, decay=0.8),
+    "elsewhere": Schedule(128, 6000, decay=0.8),
+    "anchor": Schedule(64, 2000, decay=0.8),
+    "second": Schedule(64, 900, decay=0.8),
+}
 _FEW_USERS = 100
+# One day does not show these of a person. They would only give that day's choices away.
+_LASTING_TRAITS = (*OUTCOMES, *HABITS, "leaving_hour", "returning_hour")
 
 
 def learn_routines(users: Users, options: LearnOptions) -> Model:
@@ -47,44 +59,69 @@ def learn_routines(users: Users, options: LearnOptions) -> Model:
 
 
 def fit(data: TrainingData, options: LearnOptions) -> Model:
-    sample, clock, seed, places = data.sample, data.diary.clock, options.seed, fit_places(data)
-    geography, territory, least_users = places.by_fold, places.territory, data.least_users
-    centrality = centrality_of(geography.table, territory.home_weights)
-    traits = traits_of(sample, territory.points, centrality, clock)
-    mixture = fit_mixture(traits, options.users_a_class, least_users, seed)
-    traces = traces_of(sample, mixture.completed(traits), data.folds)
-    examples = examples_of(sample, traces, geography, clock, least_users, seed)
-    leaving, familiar, elsewhere, second = map_in_threads(
-        lambda choice: fit_network(examples[choice], _SCHEDULES[choice], least_users, seed),
-        range(len(examples)),
+    release = data.release
+    seed = options.seed
+    places = fit_places(data)
+    centrality = centrality_of(places.by_fold.table, places.territory.home_weights)
+    replay = Replay(data.sample, places.by_fold, centrality, data.diary.clock)
+    renewal_minute = renewal_minute_of(data.sample, replay.clock)
+    measured = replay.people()
+    users = measured.copy()
+    users["fold"] = data.folds
+    for name in _LASTING_TRAITS if renewal_minute != NEVER else ():
+        users["traits"][name] = release.quantiles(users["traits"][name], 0.5)
+    people, anchors = map_in_threads(
+        lambda traits: fit_mixture(traits.astype(np.float64), options.users_a_class, release, seed),
+        (users["traits"]["values"], _an_anchor_each(users, seed)),
     )
+    users = as_agents(users, people)
+    is_one_day = bool(np.ptp(data.sample.start_slot) < 1.5 * replay.clock.slots_per_day)
+
+    def network_for(name: str) -> Network:
+        examples = examples_of(name, replay, users, renewal_minute, release, seed)
+        unused = unused_inputs(name, is_one_day)
+        return fit_network(CHOICES[name], examples, unused, _SCHEDULES[name], release, seed)
+
     parameters = Parameters(
-        mixture,
-        (leaving, familiar, elsewhere),
-        second,
-        geography.table.decay.offset_m,
-        data.centres,
-        affinities_of(data.by_areas.sum(axis=0), least_users),
-        affinities_of(data.by_time.sum(axis=0), least_users),
+        people=people,
+        anchors=anchors,
+        networks=dict(zip(_SCHEDULES, map_in_threads(network_for, _SCHEDULES), strict=True)),
+        offset_m=places.by_fold.table.decay.offset_m,
+        renewal_minute=renewal_minute,
+        unevenness=places.unevenness,
+        thin_below=release.least_users,
+        centres=data.centres,
+        affinities=affinities_of(data.by_areas.sum(axis=0), release),
+        rhythms=affinities_of(data.by_time.sum(axis=0), release),
     )
     facts = {
-        "sampled_users": sample.users,
-        "components": len(mixture.shares),
+        "sampled_users": data.sample.users,
+        "components": len(people.shares),
         "areas": len(data.centres),
     }
     model = replace(
         data.diary,
         locations=places.locations,
-        calibration=HEADER,
+        calibration=parameters.header(),
         details={**data.diary.details, "fit": facts},
         parameters=parameters.arrays(),
     )
     lives = lives_of(model, places.locations, seed, None, is_like=True)
-    lives = corrected(lives, sample, least_users)
-    parameters = replace(
-        parameters,
-        networks=lives.networks,
-        mixture=lives.births.mixture,
-        second=lives.births.second,
-    )
-    return replace(model, parameters=parameters.arrays())
+    return replace(model, parameters=corrected(lives, replay, measured, release).arrays())
+
+
+def unused_inputs(choice: str, is_one_day: bool) -> set[str]:
+    """A choice that knew when watching ends would not suit a longer life.
+
+    If all were watched on the same day, the weekday would only tell whether it is past midnight.
+    """
+    if not CHOICES[choice].slot:
+        return set()
+    return {"traits.watched", *(f"categories.{day.lower()}" for day in WEEKDAYS if is_one_day)}
+
+
+def _an_anchor_each(people: Records, seed: int) -> Floats:
+    """The traits of a random anchor after the second place, so that each user gives one value."""
+    having = people[people["anchor_count"] > 1]
+    rank = np.random.default_rng(seed).integers(1, having["anchor_count"])
+    return having["anchors"]["traits"]["values"][np.arange(len(having)), rank]

@@ -9,13 +9,13 @@ from ditras_spark.base.geometry import points_of
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.stays import StayArrays, arrivals_of
 from ditras_spark.core.territory import Territory, territory_of
-from ditras_spark.models.pooling.locations import LocationPools
-from ditras_spark.models.pooling.quantiles import pooled_quantile_of_events
+from ditras_spark.models.fitting.release import Release
 from ditras_spark.models.routines.fit.gathering import FOLDS, TrainingData
 from ditras_spark.models.routines.geography import (
     Geography,
     areas_around,
     log_weights,
+    neighbours_of,
     proposal_table,
 )
 from ditras_spark.models.weights import (
@@ -29,6 +29,7 @@ from ditras_spark.models.weights import (
 # Added to a counted and to an expected number of users, so that thin cells say little.
 _PRIOR_USERS = 2.0
 _LEAST_OFFSET_M = 10.0
+_VARIANCES = np.geomspace(0.02, 5, 25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class FittedPlaces:
     locations: pd.DataFrame
     territory: Territory
     by_fold: Geography
+    unevenness: float
 
 
 def fit_places(data: TrainingData) -> FittedPlaces:
@@ -46,10 +48,11 @@ def fit_places(data: TrainingData) -> FittedPlaces:
     means, given = neighbour_means(points), {"anywhere": np.ones(len(table))}
     if data.relevance_is_given:
         given["table"] = table["relevance"].to_numpy(np.float64)
-    pools = LocationPools(points, data.least_users)
-    pooled = pools.without_each_fold(visitors, representatives)
+    pools = data.release.location_pools(points)
+    pooled = pools.without_each_fold(visitors, representatives, data.visits)
     sources = of_visits = Sources({"visitors": pooled, **blurred(pooled, means)}, given)
-    columns, by_fold = {}, []
+    columns = {}
+    by_fold = {}
     for name, counts in (
         ("relevance", visitors),
         ("second_weight", seconds),
@@ -60,30 +63,45 @@ def fit_places(data: TrainingData) -> FittedPlaces:
         blend = likeliest_blend(sources, counts)
         columns[name] = blend @ sources.shares() * max(counts.sum(), 1)
         if counts is not residents:
-            by_fold.append([log_weights(blend @ sources.shares(fold)) for fold in range(FOLDS)])
+            by_fold[name] = np.array([log_weights(blend @ sources.shares(f)) for f in range(FOLDS)])
     if "home_weight" in table:
         del columns["home_weight"]
     locations = table.assign(**columns)
     territory = territory_of(locations)
-    geography = Geography(
-        proposal_table(territory, _short_trip_m(data, points)),
-        np.ascontiguousarray(np.moveaxis(np.array(by_fold), 0, 1)),
-        1.0,
-        areas_around(points, data.centres, points),
-        affinities_of(data.by_areas.sum(axis=0) - data.by_areas, data.least_users).astype(
-            np.float32
-        ),
-        affinities_of(data.by_time.sum(axis=0) - data.by_time, data.least_users).astype(np.float32),
+    affinities, rhythms = (
+        affinities_of(counts.sum(axis=0) - counts, data.release).astype(np.float32)
+        for counts in (data.by_areas, data.by_time)
     )
-    return FittedPlaces(locations, territory, geography)
+    proposals = proposal_table(territory, territory.relevance, _short_trip_m(data, points))
+    geography = Geography(
+        table=proposals,
+        neighbours=neighbours_of(proposals),
+        factors=np.ones(len(table)),
+        log_relevance=by_fold["relevance"],
+        log_second_weight=by_fold["second_weight"],
+        has_areas=1.0,
+        area=areas_around(points, data.centres, points),
+        affinities=affinities,
+        rhythms=rhythms,
+    )
+    unevenness = _unevenness(territory.relevance, visitors.sum(axis=0), data.release)
+    return FittedPlaces(locations, territory, geography, unevenness)
 
 
-def affinities_of(users: Floats, least_users: int) -> Floats:
-    """The logarithm of each count over what it would be if the last two axes were independent.
+def _unevenness(relevance: Floats, visitors: Floats, release: Release) -> float:
+    """The variance of gamma factors under which as many pooled locations are visited as were."""
+    is_thin = relevance < release.least_users
+    expected = relevance[is_thin]
+    visited = release.users(np.array(np.count_nonzero(visitors[is_thin]), np.float64))
+    if release.least_users == 1 or not visited or not release.users(visitors[is_thin].sum()):
+        return 0.0
+    found = [np.sum(1 - (1 + expected * variance) ** (-1 / variance)) for variance in _VARIANCES]
+    return float(_VARIANCES[np.abs(np.array(found) - visited).argmin()])
 
-    A count of too few users is taken as 0 before anything else.
-    """
-    counts = np.where(users >= least_users, users, 0)
+
+def affinities_of(users: Floats, release: Release) -> Floats:
+    """The logarithm of each count over what it would be if the last two axes were independent."""
+    counts = release.users(users)
     rows, columns = counts.sum(axis=-1, keepdims=True), counts.sum(axis=-2, keepdims=True)
     expected = rows * columns / np.maximum(rows.sum(axis=-2, keepdims=True), 1)
     return np.log((counts + _PRIOR_USERS) / (expected + _PRIOR_USERS))
@@ -93,7 +111,7 @@ def _short_trip_m(data: TrainingData, points: Floats) -> float:
     """Beyond this, proposals spread evenly over the logarithm of distance."""
     lengths_m = trip_lengths_m(data.sample, points)
     user = data.sample.user[arrivals_of(data.sample)]
-    return max(pooled_quantile_of_events(lengths_m, user, 0.2, data.least_users), _LEAST_OFFSET_M)
+    return max(data.release.quantile_of_events(lengths_m, user, 0.2), _LEAST_OFFSET_M)
 
 
 def trip_lengths_m(stays: StayArrays, points: Floats) -> Floats:

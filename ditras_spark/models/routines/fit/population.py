@@ -1,102 +1,169 @@
-"""Fitting the mixture of traits."""
+"""Fitting a mixture of traits, by stochastic EM on their ranks.
 
-import warnings
+A trait that many share, such as having no second place, only bounds a person's score, and a missing
+one says nothing of it. Each round draws such scores anew to suit the person's other traits.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from ditras_spark.core.arrays import Floats
-from ditras_spark.models.pooling.quantiles import pooled_quantiles
-from ditras_spark.models.routines.mixture import Mixture
+from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.models.fitting.release import Release
+from ditras_spark.models.routines.fit.quantiles import quantile_table
+from ditras_spark.models.routines.mixture import Mixture, shared_tables
 
-_KNOTS = 61
-# A table of quantiles ends at least so many users short of each extreme, which is mostly chance.
-_USERS_IN_A_TAIL = 3
-_USERS_A_COMPONENT, _MOST_COMPONENTS, _ROUNDS = 70, 12, 25
-# A component's covariance borrows this many users' worth of the pooled one.
+_KNOTS = 81
+_FURTHEST_SCORE = 3.0
+_ROUNDS = 24
+_LEAST_USERS_A_COMPONENT = 70
+_MOST_COMPONENTS = 48
+# A component borrows so many users' worth of all components' variances, and of their correlations.
+_BORROWED_FOR_VARIANCES = 3
 _BORROWED_USERS = 60
-# Hundreds of correlations among a few hundred users would tell who they are. So a stored component
-# borrows far more, and keeps only what exceeds so many standard errors.
-_BORROWED_USERS_TO_STORE, _STANDARD_ERRORS = 1000, 3
+# One that is stored borrows far more, unless there are many users to hide among.
+_BORROWED_USERS_TO_STORE = 1000
+_FEW_USERS = 500
+# Components of few users help to tell who those were. So they must clearly fit better.
+_LEAST_GAIN_A_TRAIT = 0.06
+# Components get tables of their own only among many users, and only where pooling leaves a table.
+_USERS_FOR_OWN_TABLES = 2_000
+_POOLS_FOR_A_TABLE = 4
 
 
-def quantile_table(traits: Floats, scores: Floats, least_users: int) -> Floats:
-    """Traits × scores. A trait that too few show is 0."""
-    return np.array([pooled_quantiles(values, ndtr(scores), least_users) for values in traits.T])
+def fit_mixture(traits: Floats, least_class_users: int, release: Release, seed: int) -> Mixture:
+    """From users × traits. A trait that too few show is 0."""
+    size = traits.shape[1]
+    scores = np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _KNOTS)
+    standard = np.tile(ndtr(scores), (size, 1))
+    kept = np.flatnonzero(np.ptp(quantile_table(traits, standard, release), axis=1) > 0)
+    random = np.random.default_rng(seed)
+    found, member = _components(traits[:, kept], least_class_users, release, random)
+    means = np.zeros((len(found.shares), size))
+    means[:, kept] = found.means
+    roots = np.tile(np.eye(size), (len(found.shares), 1, 1))
+    roots[:, kept[:, None], kept] = np.linalg.cholesky(found.covariances)
+    mixture = Mixture(scores, np.zeros(0), found.shares, means, roots, np.zeros(0))
+    quantiles = quantile_table(traits, mixture.shares_below(), release)
+    tables = shared_tables(scores, quantiles, means, roots)
+    for component, table in enumerate(tables if len(traits) >= _USERS_FOR_OWN_TABLES else ()):
+        own = traits[member == component]
+        showing = np.count_nonzero(~np.isnan(own), axis=0)
+        are_many = showing >= _POOLS_FOR_A_TABLE * max(release.least_users, 5)
+        table[are_many] = quantile_table(own, standard, release)[are_many]
+    return mixture._replace(quantiles=quantiles, own_quantiles=tables)
 
 
-def fit_mixture(traits: Floats, least_class_users: int, least_users: int, seed: int) -> Mixture:
-    random, users = np.random.default_rng(seed), len(traits)
-    tail_share = min(max(least_users, _USERS_IN_A_TAIL) / users, 0.25)
-    scores = -ndtri(tail_share) * np.linspace(-1, 1, _KNOTS)
-    marginals = Mixture(scores, quantile_table(traits, scores, least_users), *np.zeros((3, 0)))
-    components = int(
-        np.clip(users // max(_USERS_A_COMPONENT, 2 * least_class_users), 1, _MOST_COMPONENTS)
-    )
-    normal_scores = _normal_scores(traits, least_users, random)
-    members = _em(marginals, normal_scores, components, least_class_users, random)
-    return _sparse(_maximised(marginals, normal_scores, members, _BORROWED_USERS_TO_STORE), users)
+class _Gaussians(NamedTuple):
+    shares: Floats
+    means: Floats
+    covariances: Floats
+
+    def log_densities(self, scores: Floats) -> Floats:
+        none = np.zeros(0)
+        roots: Any = np.linalg.cholesky(self.covariances)
+        return Mixture(none, none, self.shares, self.means, roots, none).log_densities(scores)
 
 
-def _sparse(mixture: Mixture, users: int) -> Mixture:
-    """Covariances by the graphical lasso, and means by a threshold."""
-    from sklearn.covariance import graphical_lasso
-    from sklearn.exceptions import ConvergenceWarning
-
-    penalty, roots = _STANDARD_ERRORS / users**0.5, []
-    for covariance in mixture.roots @ mixture.roots.transpose(0, 2, 1):
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            try:
-                covariance = graphical_lasso(covariance, penalty, max_iter=30)[0]
-            except FloatingPointError:  # nearly singular, as when few users differ at all
-                covariance = np.diag(np.diag(covariance))
-        roots.append(np.linalg.cholesky(covariance))
-    is_clear = np.abs(mixture.means) > penalty / np.sqrt(mixture.shares[:, None])
-    return mixture._replace(means=mixture.means * is_clear, roots=np.array(roots))
-
-
-def _normal_scores(traits: Floats, least_users: int, random: np.random.Generator) -> Floats:
-    """Ties are broken at random. What is missing, or shown by too few, is any score."""
-    scores = random.normal(size=traits.shape)
-    for values, column in zip(traits.T, scores.T, strict=True):
-        shown = np.flatnonzero(~np.isnan(values))
-        if len(shown) < least_users:
-            continue
-        order = shown[np.lexsort((column[shown], values[shown].round(9)))]
-        column[order] = ndtri((np.arange(len(order)) + 0.5) / len(order))
-    return scores
-
-
-def _em(
-    marginals: Mixture,
-    scores: Floats,
-    components: int,
-    least_users: int,
-    random: np.random.Generator,
-) -> Floats:
-    """Components × users, by EM from k-means. A component of too few users is dropped."""
-    centres = scores[random.choice(len(scores), components, replace=False)]
-    for _ in range(_ROUNDS // 2):
-        nearest = np.square(scores - centres[:, None]).sum(axis=2).argmin(axis=0)
-        members = (nearest == np.unique(nearest)[:, None]).astype(np.float64)
-        centres = members @ scores / members.sum(axis=1, keepdims=True)
-
-    def large(members: Floats) -> Floats:
-        sizes = members.sum(axis=1)
-        return members[(sizes >= least_users) | (sizes == sizes.max())]
-
+def _components(
+    traits: Floats, least_users: int, release: Release, random: np.random.Generator
+) -> tuple[_Gaussians, Integers]:
+    """Also each user's component, or -1."""
+    users = len(traits)
+    if not traits.size:
+        return _Gaussians(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0))), np.zeros(
+            users, np.int64
+        )
+    count = users // max(_LEAST_USERS_A_COMPONENT, 2 * least_users, int(2 * users**0.5))
+    lows, highs = _bounds(traits)
+    scores = ndtri(lows + (highs - lows) * random.uniform(1e-9, 1 - 1e-9, lows.shape))
+    member = _k_means(scores, int(np.clip(count, 1, _MOST_COMPONENTS)), random)
     for _ in range(_ROUNDS):
-        mixture = _maximised(marginals, scores, large(members), _BORROWED_USERS)
-        densities = mixture.log_densities(scores)
-        members = np.exp(densities - logsumexp(densities, axis=0))
-    return large(members)
+        gaussians = _maximised(scores, member, least_users, _BORROWED_USERS)
+        densities = gaussians.log_densities(scores)
+        chances = np.exp(densities - logsumexp(densities, axis=0))
+        member = (chances.cumsum(axis=0)[:-1] < random.random(len(scores))).sum(axis=0)
+        _draw_scores(scores, lows, highs, member, gaussians, random)
+    several, one = (_released(scores, own, least_users, release) for own in (member, 0 * member))
+    gain = logsumexp(several.log_densities(scores), axis=0) - one.log_densities(scores)
+    if users < _USERS_FOR_OWN_TABLES and gain.mean() < _LEAST_GAIN_A_TRAIT * traits.shape[1]:
+        return one, 0 * member
+    numbers = np.full(member.max() + 1, -1)
+    numbers[_large(member, least_users)] = np.arange(len(several.shares))
+    return several, numbers[member]
 
 
-def _maximised(marginals: Mixture, scores: Floats, members: Floats, borrowed: int) -> Mixture:
-    sizes = members.sum(axis=1)
-    means = members @ scores / sizes[:, None]
-    offsets = scores - means[:, None]
-    scatters = (offsets * members[..., None]).transpose(0, 2, 1) @ offsets
-    pooled = (scatters.sum(axis=0) + np.eye(scores.shape[1])) / (sizes.sum() + 1)
-    roots = np.linalg.cholesky((scatters + borrowed * pooled) / (sizes + borrowed)[:, None, None])
-    return marginals._replace(shares=sizes / sizes.sum(), means=means, roots=roots)
+def _released(scores: Floats, member: Integers, least_users: int, release: Release) -> _Gaussians:
+    users = len(scores)
+    borrowed = max(_BORROWED_USERS_TO_STORE * min(_FEW_USERS / users, 1), _BORROWED_USERS)
+    shares, means, covariances = _maximised(scores, member, least_users, borrowed)
+    released = [
+        release.gaussian(*one, users) for one in zip(means, covariances, shares, strict=True)
+    ]
+    return _Gaussians(shares, *map(np.array, zip(*released, strict=True)))
+
+
+def _bounds(traits: Floats) -> tuple[Floats, Floats]:
+    """Of each value, the share of those below it, and of those up to it."""
+    lows = np.zeros(traits.shape)
+    highs = np.ones(traits.shape)
+    for values, low, high in zip(traits.T.round(5), lows.T, highs.T, strict=True):
+        shown = ~np.isnan(values)
+        ordered = np.sort(values[shown])
+        low[shown] = np.searchsorted(ordered, values[shown], "left") / len(ordered)
+        high[shown] = np.searchsorted(ordered, values[shown], "right") / len(ordered)
+    return lows, highs
+
+
+def _k_means(scores: Floats, count: int, random: np.random.Generator) -> Integers:
+    centres = scores[random.choice(len(scores), count, replace=False)]
+    for _ in range(_ROUNDS // 2):
+        nearest = (np.square(centres).sum(axis=1) - 2 * scores @ centres.T).argmin(axis=1)
+        centres = np.array([scores[nearest == one].mean(axis=0) for one in np.unique(nearest)])
+    return nearest
+
+
+def _large(member: Integers, least_users: int) -> Integers:
+    """The components that have enough users to be kept."""
+    sizes = np.bincount(member)
+    return np.flatnonzero((sizes >= least_users) | (sizes == sizes.max()))
+
+
+def _maximised(scores: Floats, member: Integers, least_users: int, borrowed: float) -> _Gaussians:
+    kept = _large(member, least_users)
+    groups = [scores[member == one] for one in kept]
+    means = np.array([group.mean(axis=0) for group in groups])
+    offsets = (group - mean for group, mean in zip(groups, means, strict=True))
+    scatters = np.array([own.T @ own for own in offsets])
+    sizes = np.bincount(member)[kept]
+    pooled = (scatters.sum(axis=0) + 10 * np.eye(scores.shape[1])) / (sizes.sum() + 10)
+    variances = np.einsum("kii->ki", scatters) + _BORROWED_FOR_VARIANCES * np.diag(pooled)
+    spreads = np.sqrt(variances / (sizes + _BORROWED_FOR_VARIANCES)[:, None] / np.diag(pooled))
+    pooled = pooled * spreads[:, None] * spreads[..., None]
+    covariances = (scatters + borrowed * pooled) / (sizes + borrowed)[:, None, None]
+    return _Gaussians(sizes / sizes.sum(), means, covariances)
+
+
+def _draw_scores(
+    scores: Floats,
+    lows: Floats,
+    highs: Floats,
+    member: Integers,
+    gaussians: _Gaussians,
+    random: np.random.Generator,
+) -> None:
+    """One sweep of Gibbs sampling over the scores that are only bounded."""
+    precisions = np.linalg.inv(gaussians.covariances)
+    offsets = scores - gaussians.means[member]
+    for trait in range(scores.shape[1]):
+        free = np.flatnonzero(highs[:, trait] - lows[:, trait] > 0.01)
+        weights = precisions[member[free], trait]
+        spread = weights[:, trait] ** -0.5
+        mean = scores[free, trait] - np.einsum("ij,ij->i", weights, offsets[free]) * spread**2
+        low, high = (ndtri(np.clip(share[free, trait], 1e-5, 1 - 1e-5)) for share in (lows, highs))
+        below, up_to = (ndtr((end - mean) / spread) for end in (low, high))
+        drawn = mean + spread * ndtri(below + (up_to - below) * random.random(len(free)))
+        drawn = np.clip(drawn, low, high)
+        offsets[free, trait] += drawn - scores[free, trait]
+        scores[free, trait] = drawn

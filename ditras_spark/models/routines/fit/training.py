@@ -1,136 +1,153 @@
-"""Fitting a network by maximum likelihood: Adam, averaged weights, and early stopping."""
+"""Fitting a network by maximum likelihood: Adam, averaged weights, and early stopping.
 
+The fit has three stages, each until it stalls. After the first, only the inputs that matter most
+keep their way into the hidden layer, which is most of a choice's cost. The last has a lower rate.
+"""
+
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ditras_spark.core.arrays import Integers
-from ditras_spark.models.pooling.few_users import are_enough
-from ditras_spark.models.pooling.quantiles import pooled_quantiles
+from ditras_spark.core.arrays import Integers, Marks
+from ditras_spark.core.vectors import aligned_zeros
+from ditras_spark.models.fitting.release import Release
 from ditras_spark.models.routines.fit.examples import Examples
-from ditras_spark.models.routines.network import UNITS, Network, Singles
+from ditras_spark.models.routines.fit.gradients import new_room, total_loss, weights_in
+from ditras_spark.models.routines.fit.scaling import standardise
+from ditras_spark.models.routines.network import UNITS, Inputs, Network, Singles
 
-_RATE, _AVERAGING = 0.006, 0.01
-_CHECK_EVERY_STEPS, _PATIENCE_CHECKS = 100, 6
+_RATE = 0.006
+_LAST_RATE = 0.0015
+_AVERAGING = 0.01
+_CHECK_EVERY_STEPS = 100
+_PATIENCE_CHECKS = 3
 # One user in so many is kept out, to tell when the fit starts to learn individuals.
 _CHECKED_ONE_IN = 7
 _CHECKED_STEPS = 60  # a check reads no more rows than so many steps
+_USERS_OF_FULL_DECAY = 500
+# Traits tell the users apart, so their weights are the first to learn individuals.
+_TRAITS_DECAY_FACTOR = 2.5
 _UNFITTED_SCORE = -30
-_FLOORS = np.array([-np.inf, *[0] * (UNITS - 1)], np.float32)
 
 
 class Schedule(NamedTuple):
     rows_a_step: int
     most_steps: int
-    decay: float  # of the hidden layer's weights, as in AdamW
+    decay: float  # of the hidden layer's weights, as in AdamW; it falls as users grow
+    deep_in_a_slot: int = 32
+    deep_in_an_option: int = 16
 
 
-def fit_network(examples: Examples, schedule: Schedule, least_users: int, seed: int) -> Network:
-    """It standardises the examples in place, since they are large."""
-    random = np.random.default_rng(seed)
-    context, size = examples.context.shape[1], examples.context.shape[1] + examples.inputs.shape[2]
-    # The last two rows are the bias and the output.
-    weights = random.normal(0, 0.3 / size**0.5, (size + 2, UNITS)).astype(np.float32)
-    weights[-1], weights[:, 0] = random.normal(0, 0.2, UNITS), [*[0] * (size + 1), 1]
-    if not are_enough(examples.user, least_users):
-        return _unfitted(size)
-    is_option = np.isfinite(examples.offsets)
-    seen = examples.context, examples.inputs[is_option]
-    owners = examples.user, np.repeat(examples.user, is_option.sum(axis=1))
-    ranges = [_shared_range(*part, least_users) for part in zip(seen, owners, strict=True)]
-    for part, (low, high) in zip(seen, ranges, strict=True):
-        np.clip(part, low, high, out=part)  # first, or the extremes would set the scale
-    lowest, highest = np.hstack(ranges)
-    mean, spread = (
-        np.concatenate([how(part, axis=0) for part in seen]) for how in (np.mean, np.std)
-    )
-    scale = 1 / np.maximum(spread, 0.15)  # a rare input would otherwise be blown up
-    for inputs, columns in (
-        (examples.context, slice(context)),
-        (examples.inputs, slice(context, None)),
-    ):
-        np.clip(inputs, lowest[columns], highest[columns], out=inputs)
-        inputs -= mean[columns]
-        inputs *= scale[columns]
-    is_checked = examples.user % _CHECKED_ONE_IN == _CHECKED_ONE_IN - 1
-    learned, checked = np.flatnonzero(~is_checked), random.permutation(np.flatnonzero(is_checked))
-    if not (len(learned) and len(checked)):
-        learned = checked = np.arange(len(is_checked))
-    kept_out = examples.take(checked[: _CHECKED_STEPS * schedule.rows_a_step])
-    best = _descend(weights, examples, learned, kept_out, schedule, random)
-    scaled = best[:-2] * scale[:, None]
-    return Network(scaled, best[-2] - mean @ scaled, best[-1].copy(), lowest, highest)
+def fit_network(
+    inputs: Inputs,
+    examples: Examples,
+    unused: Collection[str],
+    schedule: Schedule,
+    release: Release,
+    seed: int,
+) -> Network:
+    """It standardises the examples in place."""
+    first = inputs._replace(categories=(), option=())
+    names = first.names + Inputs(categories=inputs.categories, option=inputs.option).names
+    if not release.admits(examples.rows["user"][examples.usable]):
+        return _unfitted(names)
+    scaling = standardise(examples, ~np.isin(names, list(unused)), release)
+    descent = _Descent(examples, scaling.highest > scaling.lowest, schedule, seed)
+    descent.until_it_stalls(_RATE)
+    for block, deep in (("slot", schedule.deep_in_a_slot), ("option", schedule.deep_in_an_option)):
+        descent.keep_deep(np.flatnonzero(np.char.startswith(names, f"{block}.")), deep)
+    descent.until_it_stalls(_RATE)
+    descent.until_it_stalls(_LAST_RATE)
+    *_, bias, output = descent.best
+    scaled = descent.best[: len(names)] * scaling.scale[:, None]
+    bias = bias - scaling.mean @ scaled
+    return Network(names, scaled, bias, output.copy(), scaling.lowest, scaling.highest)
 
 
-def _unfitted(inputs: int) -> Network:
+def _unfitted(names: tuple[str, ...]) -> Network:
     """All options score alike, and so low that a single one, such as leaving, is never taken."""
     output = np.eye(UNITS, dtype=np.float32)[0]
-    no_range = np.zeros(inputs, np.float32)
-    weights = np.zeros((inputs, UNITS), np.float32)
-    return Network(weights, _UNFITTED_SCORE * output, output, no_range, no_range)
+    no_range = np.zeros(len(names), np.float32)
+    weights = np.zeros((len(names), UNITS), np.float32)
+    return Network(names, weights, _UNFITTED_SCORE * output, output, no_range, no_range)
 
 
-def _shared_range(inputs: Singles, user: Integers, least_users: int) -> Singles:
-    """The lowest and the highest of each input, pooled over the users' own."""
-    by_user = pd.DataFrame(inputs).groupby(user)
-    lowest = [pooled_quantiles(lows, 0, least_users) for lows in by_user.min().to_numpy().T]
-    highest = [pooled_quantiles(highs, 1, least_users) for highs in by_user.max().to_numpy().T]
-    return np.array([lowest, np.maximum(lowest, highest)], np.float32)
+class _Descent:
+    """Each matrix is laid out as `Weights` says. An input that never varies has no weights."""
 
+    def __init__(self, examples: Examples, varies: Marks, schedule: Schedule, seed: int) -> None:
+        self._examples = examples
+        self._schedule = schedule
+        self._random = np.random.default_rng(seed)
+        self._learned, self._checked = self._split()
+        shape = len(varies) + 2, UNITS
+        matrices = aligned_zeros((6, *shape), np.float32)
+        self._weights, self._gradient, self._velocity, self._energy, self._average, self._free = (
+            matrices
+        )
+        self._free[:] = np.append(varies, [True, True])[:, None]
+        self._weights[:] = self._random.normal(0, 0.3 / len(varies) ** 0.5, shape) * self._free
+        self._weights[:, 0] = 0
+        weights_in(self._weights, examples).output[:] = 1, *self._random.normal(0, 0.2, UNITS - 1)
+        self._average[:] = self._weights
+        users = len(np.unique(examples.rows["user"][examples.usable]))
+        self._decay = np.zeros(shape, np.float32)
+        self._decay[:, 1:] = schedule.decay * min(_USERS_OF_FULL_DECAY / users, 1) ** 0.5
+        weights_in(self._decay, examples).traits[:] *= _TRAITS_DECAY_FACTOR
+        self._steps = 0
+        self._least_loss = np.inf
+        self.best = self._average.copy()
 
-def _descend(
-    weights: Singles,
-    examples: Examples,
-    learned: Integers,
-    checked: Examples,
-    schedule: Schedule,
-    random: np.random.Generator,
-) -> Singles:
-    velocity, energy, average = np.zeros_like(weights), np.zeros_like(weights), weights.copy()
-    best, least_loss, waited = weights, np.inf, 0
-    for step in range(1, schedule.most_steps + 1):
-        rows = learned[random.integers(len(learned), size=min(schedule.rows_a_step, len(learned)))]
-        gradient = loss_and_gradient(weights, examples.take(rows))[1]
-        velocity += 0.1 * (gradient - velocity)
-        energy += 0.01 * (gradient**2 - energy)
-        direction = velocity / (1 - 0.9**step) / (np.sqrt(energy / (1 - 0.99**step)) + 1e-7)
-        direction[:, 1:] += schedule.decay * weights[:, 1:]
-        weights = weights - _RATE * direction
-        average += max(_AVERAGING, 3 / (step + 2)) * (weights - average)
-        if step % _CHECK_EVERY_STEPS == 0:
-            loss, waited = _chances(average, checked)[0], waited + 1
-            if loss < least_loss - 1e-5:
-                best, least_loss, waited = average.copy(), loss, 0
+    def _split(self) -> tuple[Integers, Integers]:
+        usable = self._examples.usable
+        is_checked = self._examples.rows["user"][usable] % _CHECKED_ONE_IN == _CHECKED_ONE_IN - 1
+        if is_checked.all() or not is_checked.any():
+            return usable, usable
+        checked = self._random.permutation(usable[is_checked])
+        return usable[~is_checked], np.sort(checked[: _CHECKED_STEPS * self._schedule.rows_a_step])
+
+    def until_it_stalls(self, rate: float) -> None:
+        examples = self._examples
+        weights, gradient, average = (
+            weights_in(matrix, examples)
+            for matrix in (self._weights, self._gradient, self._average)
+        )
+        room = new_room()
+        size = min(self._schedule.rows_a_step, len(self._learned))
+        waited = 0
+        for _ in range(self._schedule.most_steps // 3 // _CHECK_EVERY_STEPS):
+            for _ in range(_CHECK_EVERY_STEPS):
+                self._gradient[:] = 0
+                rows = self._learned[self._random.integers(len(self._learned), size=size)]
+                total_loss(weights, examples, rows, room, gradient, True)
+                self._step(self._gradient * self._free / size, rate)
+            for matrix in (self._weights, self._velocity, self._average):
+                matrix[np.abs(matrix) < 1e-12] = 0  # or they would decay to slow, denormal numbers
+            loss = total_loss(average, examples, self._checked, room, gradient, False)
+            waited += 1
+            if loss < self._least_loss - 1e-5 * len(self._checked):
+                self.best = self._average.copy()
+                self._least_loss = loss
+                waited = 0
             if waited == _PATIENCE_CHECKS:
                 break
-    return best
 
+    def _step(self, gradient: Singles, rate: float) -> None:
+        self._steps += 1
+        self._velocity += 0.1 * (gradient - self._velocity)
+        self._energy += 0.01 * (gradient**2 + 1e-16 - self._energy)
+        spread = np.sqrt(self._energy / (1 - 0.99**self._steps)) + 1e-7
+        direction = self._velocity / (1 - 0.9**self._steps) / spread
+        self._weights -= rate * (direction + self._decay * self._weights)
+        self._average += max(_AVERAGING, 3 / (self._steps + 2)) * (self._weights - self._average)
 
-def _chances(weights: Singles, examples: Examples) -> tuple[float, Singles, Singles]:
-    """The mean negative log-likelihood; each score's error; and the units' values."""
-    inputs, context, chosen = examples.inputs, examples.context.shape[1], examples.chosen
-    size, options, width = inputs.shape
-    units = (examples.context @ weights[:context] + weights[-2])[:, None]
-    if width:
-        units = units + (inputs.reshape(-1, width) @ weights[context:-2]).reshape(
-            size, options, UNITS
-        )
-    units = np.maximum(units, _FLOORS, out=units).reshape(-1, UNITS)
-    scores = (units @ weights[-1]).reshape(size, options) + examples.offsets
-    if options == 1:  # against not taking it, which scores 0
-        scores = np.hstack([np.zeros_like(scores), scores])
-    errors = np.exp(scores - scores.max(axis=1, keepdims=True))
-    errors /= errors.sum(axis=1, keepdims=True)
-    loss = -float(np.log(errors[np.arange(size), chosen] + 1e-30).mean())
-    errors[np.arange(size), chosen] -= 1
-    return loss, errors[:, -options:].ravel() / np.float32(size), units
-
-
-def loss_and_gradient(weights: Singles, examples: Examples) -> tuple[float, Singles]:
-    loss, errors, units = _chances(weights, examples)
-    by_unit = (units > _FLOORS) * errors[:, None]
-    by_row = by_unit.reshape(len(examples.user), -1, UNITS).sum(axis=1)
-    inputs = examples.inputs.reshape(len(errors), examples.inputs.shape[2])
-    parts = examples.context.T @ by_row, inputs.T @ by_unit, by_row.sum(axis=0)
-    return loss, np.vstack([np.vstack(parts) * weights[-1], errors @ units])
+    def keep_deep(self, rows: Integers, deep: int) -> None:
+        """Of those inputs, all but so many lose their hidden weights. The fit goes on."""
+        output = weights_in(self.best, self._examples).output
+        sizes = np.linalg.norm(self.best[rows, 1:] * output[1:], axis=1)
+        self._free[rows[np.argsort(-sizes)[deep:]], 1:] = 0
+        self.best *= self._free
+        self._velocity *= self._free
+        self._weights[:] = self._average[:] = self.best
+        self._least_loss = np.inf

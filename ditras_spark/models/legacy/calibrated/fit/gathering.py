@@ -6,6 +6,7 @@ import pandas as pd
 from ditras_spark.base.clock import Clock, Period
 from ditras_spark.core.arrays import Integers
 from ditras_spark.core.counts import Counts, occurrences
+from ditras_spark.core.samples import Room
 from ditras_spark.core.stays import Places, StayArrays
 from ditras_spark.core.users import Users
 from ditras_spark.models.legacy.calibrated.fit.classes import class_rule
@@ -18,6 +19,8 @@ from ditras_spark.models.pooling.locations import representative_places
 
 _LEAST_SLOT_MINUTES_FOR_A_WEEK = 5
 _ROLES = ("visitors", "residents", "representatives")
+
+_ROOM = Room(users=3_000, stays=300_000, slots=10_000_000)
 
 
 def gather(users: Users, options: LearnOptions) -> TrainingData:
@@ -38,7 +41,7 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
         counted[name].dense(FOLDS * locations).reshape(FOLDS, -1).astype(np.float64)
         for name in _ROLES
     )
-    chosen, stays = sample_to_pool(users, drawn, options)
+    chosen, stays = sample_to_pool(users, drawn, options, _ROOM)
     homes, keys = (chosen[name].to_numpy(np.int64, copy=True) for name in ("home", "key"))
     sample = Sample(stays, homes, rule.class_ids(chosen), keys % FOLDS)
     is_given = users.details.get("relevance_source") != "records"

@@ -1,0 +1,140 @@
+"""Fitting how often friends meet and share places, and how often strangers gather."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ditras_spark.core.arrays import Floats
+from ditras_spark.core.ties import Likeness, TiedSample, likeness_of, meetings_in
+from ditras_spark.models.fitting.moments import Effort, simulate_and_correct
+from ditras_spark.models.fitting.release import Release
+from ditras_spark.models.friends.outings import (
+    have_a_common_place,
+    only_outings_shared,
+    pairs_with_separate_routines,
+)
+from ditras_spark.models.friends.parameters import Friendship, Rates
+from ditras_spark.models.friends.social_lives import social_lives
+from ditras_spark.models.routines.lives import Lives
+from ditras_spark.models.simulation.population import Population, watched_like
+
+MOST_AGENTS = 2_000
+LEAST_RATES = Rates(meeting=0.0001, sharing=0.005, gathering=0.0)
+_FIRST_RATES = Rates(meeting=0.01, sharing=0.5, gathering=0.02)
+_MOST_RATES = Rates(meeting=0.25, sharing=1.0, gathering=0.25)
+# An agent who has met friends makes fewer trips of its own, but may not make up for them all.
+_MOST_ADDED_STAYS = 0.05
+# Agents' outings also stand in for haunts that rank first or second, as is common in check-ins.
+# So friends may exceed strangers by up to so many times what the real outings account for.
+_MOST_OVERSTATED = 4
+# A smaller excess is lost in the luck of a simulation, which the rates would then follow.
+_LEAST_EXCESS = 0.1
+# Either excess grows about as this power of the rate of sharing, and co-presence so with meetings.
+_ELASTICITY = 0.8
+_EFFORT = Effort(rounds=8, slots_a_round=4_000_000, least_runs=2, most_runs=10)
+_MOST_TIES = 5_000
+
+
+class _Found(NamedTuple):
+    likeness: Likeness
+    stays: int
+
+
+class _Target(NamedTuple):
+    """What the rates are fitted to.
+
+    Attributes:
+        excess: of friends' similarity and co-presence over strangers', as a share of those.
+        gathered: by how much real strangers' co-presence exceeds that of agents who never meet.
+        plain: what those agents show.
+    """
+
+    excess: Floats
+    gathered: float
+    plain: list[_Found]
+
+
+def with_fitted_rates(
+    friendship: Friendship, lives: Lives, sample: TiedSample, release: Release
+) -> Friendship:
+    """Until strangers meet as real ones do, and friends exceed them by the target."""
+    excess = _target_excess(sample, release)
+    if not excess.any():
+        return friendship._replace(rates=LEAST_RATES)
+    watched = watched_like(sample.stays.only(sample.stays.user < MOST_AGENTS))
+    slots = int((watched.end_slots - watched.start_slots).sum())
+
+    def measure(rates: Rates, seed: int) -> _Found:
+        return _simulated(replace(lives, seed=seed), friendship._replace(rates=rates), watched)
+
+    plain = [measure(LEAST_RATES, seed) for seed in range(_EFFORT.least_runs)]
+    real = _of_strangers([_Found(likeness_of(sample.stays, sample.pairs), 0)])
+    is_short = excess[1] > 0 and real > (1 + _LEAST_EXCESS) * _of_strangers(plain)
+    target = _Target(excess, (real - _of_strangers(plain)) * is_short, plain)
+    is_wanted = excess[1] > 0, excess[0] > 0, is_short
+    first = Rates(*np.where(is_wanted, _FIRST_RATES, LEAST_RATES))
+    history = simulate_and_correct(
+        first, measure, lambda rates, found: _next_rates(rates, found, target), _EFFORT, slots
+    )
+    return friendship._replace(rates=Rates(*np.mean(history[len(history) // 2 :], axis=0)))
+
+
+def _target_excess(sample: TiedSample, release: Release) -> Floats:
+    """The real excess, as far as outings can account for it, since both rates act on outings.
+
+    Colleagues and housemates are far more alike than any outings could make them. Their routines
+    explain that, and their lunches and local shops too, so they count as no closer than strangers.
+    """
+    outings = only_outings_shared(sample.stays)
+    pairs = pairs_with_separate_routines(sample)
+    sharing = pairs[have_a_common_place(outings, pairs)]
+    meeting = outings.user[meetings_in(outings, pairs)]
+    has_enough_users = [release.admits(users.ravel()) for users in (sharing, meeting)]
+    if not any(has_enough_users):
+        return np.zeros(2)
+    on_outings = _excess([likeness_of(outings, pairs)]) * len(pairs) / len(sample.pairs)
+    anywhere = _excess([likeness_of(sample.stays, sample.pairs)])
+    target = np.minimum(anywhere, _MOST_OVERSTATED * on_outings)
+    return np.where(target >= _LEAST_EXCESS, target, 0.0) * has_enough_users
+
+
+def _next_rates(rates: Rates, found: list[_Found], target: _Target) -> Rates:
+    """Shared places answer for similarity, and meetings for the co-presence that is then left."""
+    shortfalls = target.excess / np.maximum(
+        _excess([one.likeness for one in found]), _LEAST_EXCESS / 4
+    )
+    of_similarity, of_co_presence = np.clip(shortfalls, 1 / 4, 4) ** (1 / _ELASTICITY)
+    sharing = np.clip(rates.sharing * of_similarity, LEAST_RATES.sharing, _MOST_RATES.sharing)
+    gathered = max(_of_strangers(found) - _of_strangers(target.plain), 1e-9)
+    more_gatherings = np.clip(target.gathered / gathered, 1 / 2, 2)
+    more_meetings = np.clip(of_co_presence * (rates.sharing / sharing) ** 0.5, 1 / 3, 3)
+    added = _stays(found) / _stays(target.plain) - 1
+    most = _MOST_ADDED_STAYS / max(added, 1e-9)
+    meeting = rates.meeting * min(more_meetings, most)
+    gathering = rates.gathering * min(more_gatherings, most)
+    return Rates(*np.clip(Rates(meeting, sharing, gathering), LEAST_RATES, _MOST_RATES))
+
+
+def _simulated(lives: Lives, friendship: Friendship, watched: Population) -> _Found:
+    social = social_lives(lives, friendship).among(len(watched.ids))
+    ties = np.random.default_rng(0).permutation(social.ties(watched.ids))[:_MOST_TIES]
+    stays = social.stay_arrays(watched)
+    likeness = likeness_of(stays, ties) if len(ties) else Likeness(*np.zeros((2, 2)))
+    return _Found(likeness, len(stays.user))
+
+
+def _stays(found: list[_Found]) -> float:
+    return float(np.mean([one.stays for one in found]))
+
+
+def _of_strangers(found: list[_Found]) -> float:
+    """Their co-presence."""
+    _, strangers = np.nan_to_num([one.likeness.co_presence for one in found]).mean(axis=0)
+    return float(strangers)
+
+
+def _excess(found: list[Likeness]) -> Floats:
+    """By how much friends' similarity and co-presence exceed strangers', as a share of those."""
+    friends, strangers = np.nansum(found, axis=0).T
+    return friends / np.maximum(strangers, 1e-9) - 1

@@ -1,0 +1,66 @@
+"""What kinds of people a model holds, in plain words."""
+
+import numpy as np
+
+from ditras_spark.base.model import Model
+from ditras_spark.core.arrays import Marks
+from ditras_spark.models.routines.calendar import DAY_STARTS_AT_HOUR
+from ditras_spark.models.routines.lives import lives_of, work_of
+from ditras_spark.models.routines.records import Records
+from ditras_spark.models.routines.step import NEVER
+from ditras_spark.models.simulation.population import watched_throughout
+
+_AGENTS = 4_000
+_LEAST_SHARE = 0.005
+_LEAST_FULL_TIME_DAYS = 3.5
+
+
+def kinds_of_people(model: Model) -> dict[str, str]:
+    """From the traits of newborn agents. Each figure is the median of its kind."""
+    assert model.locations is not None
+    lives = lives_of(model, model.locations, seed=0, max_speed_kmh=None, is_like=False)
+    people = lives.people(lives.work(), watched_throughout(np.arange(_AGENTS), 0, 1))
+    is_daily = lives.parameters.renewal_minute != NEVER
+    kinds = sorted(_kinds(people).items(), key=lambda kind: -kind[1].sum())
+    return {
+        name: f"{members.mean():.0%}: {_in_words(people[members], is_daily)}".replace("%", " %")
+        for name, members in kinds
+        if members.mean() >= _LEAST_SHARE
+    }
+
+
+def _kinds(people: Records) -> dict[str, Marks]:
+    own = people["traits"]
+    works = work_of(people) >= 0
+    hour = DAY_STARTS_AT_HOUR + own["second_hour"]
+    most_days = 7 * own["second_days"] >= _LEAST_FULL_TIME_DAYS
+    return {
+        "work from morning": works & most_days & (hour < 12),
+        "work from afternoon": works & most_days & (hour >= 12) & (hour < 18),
+        "work on a few days": works & ~most_days & (hour < 18),
+        "work by night": works & (hour >= 18),
+        "no regular work": ~works & (people["anchor_count"] > 0),
+        "stay at home": people["anchor_count"] == 0,
+    }
+
+
+def _in_words(people: Records, is_daily: bool) -> str:
+    """A single day shows neither days a week, nor a person's own rate of trips."""
+
+    def usual(trait: str) -> float:
+        return float(np.median(people["traits"][trait]))
+
+    if not people["anchor_count"].any():
+        return "no place of their own but home"
+    minutes = round(60 * (DAY_STARTS_AT_HOUR + usual("second_hour")) / 15) * 15
+    words = (
+        f"{np.exp(usual('second_stay')):.2g} h from {minutes // 60 % 24:02}:{minutes % 60:02}, "
+        f"{np.exp(usual('second_km')):,.1f} km from home"
+    )
+    if is_daily:
+        return words
+    return (
+        f"{words}, {7 * usual('second_days'):.1f} days a week; "
+        f"{np.median(people['anchor_count']) - 1:.0f} more anchors; "
+        f"{24 * np.exp(usual('trip_rate')):.1f} trips a day"
+    )

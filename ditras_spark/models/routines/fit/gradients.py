@@ -1,0 +1,149 @@
+"""The likelihood of a choice's examples, and its gradient."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.compiled import inlined_subroutine, kernel
+from ditras_spark.core.vectors import (
+    add_products,
+    add_scaled,
+    aligned_zeros,
+    load_vector,
+    rectified,
+    store_vector,
+    sum_of,
+    zero_vector,
+)
+from ditras_spark.models.routines.choices import MOST_OPTIONS
+from ditras_spark.models.routines.fit.examples import Examples
+from ditras_spark.models.routines.network import UNITS, Singles, add_row
+
+# A category that holds counts as this much, so that it learns as fast as a standardised input.
+CATEGORY_VALUE = np.float32(4)
+# Most options are unlikely. Of those with a smaller error, one now and then stands for all.
+_SMALL_ERROR = 0.05
+
+
+class Weights(NamedTuple):
+    """Views of one matrix of inputs × units. Its last two rows are the bias and the output."""
+
+    traits: Singles
+    situation: Singles
+    categories: Singles
+    option: Singles
+    bias: Singles
+    output: Singles
+
+
+def weights_in(matrix: Singles, examples: Examples) -> Weights:
+    sizes = examples.traits.shape[1], examples.situations.shape[1], examples.categories
+    traits, situation, categories, option = np.split(matrix[:-2], np.cumsum(sizes))
+    return Weights(traits, situation, categories, option, matrix[-2], matrix[-1])
+
+
+class Room(NamedTuple):
+    sums: Singles  # options × units
+    chances: Floats
+    shared: Singles  # per unit: what all options share, and later the sum of their errors
+    errors: Singles  # per unit
+
+
+def new_room() -> Room:
+    shared, errors = aligned_zeros((2, UNITS), np.float32)
+    return Room(
+        aligned_zeros((MOST_OPTIONS, UNITS), np.float32), np.empty(MOST_OPTIONS), shared, errors
+    )
+
+
+@kernel
+def total_loss(
+    weights: Weights,
+    examples: Examples,
+    rows: Integers,
+    room: Room,
+    gradient: Weights,
+    learns: bool,
+) -> float:
+    """The negative log-likelihood of those rows. If it `learns`, adds its slope to `gradient`."""
+    loss = owed = 0.0
+    for number in rows:
+        row = examples.rows[number]
+        traits = examples.traits[row.user]
+        situation = examples.situations[number]
+        _forward(weights.traits, traits, weights.bias, room.shared)
+        _forward(weights.situation, situation, room.shared, room.shared)
+        for index in range(len(row.categories) * (examples.categories > 0)):
+            add_row(weights.categories[row.categories[index]], CATEGORY_VALUE, room.shared)
+        # A single option stands against not taking it, which scores 0.
+        is_single = len(weights.option) == 0
+        highest = 0.0 if is_single else -math.inf
+        for option in range(row.options):
+            at = row.first_option + option
+            _forward(weights.option, examples.options[at], room.shared, room.sums[option])
+            room.chances[option] = _score(weights.output, room.sums[option]) + examples.offsets[at]
+            highest = max(highest, room.chances[option])
+        total = untaken = math.exp(-highest) if is_single else 0.0
+        for option in range(row.options):
+            room.chances[option] = math.exp(room.chances[option] - highest)
+            total += room.chances[option]
+        chosen = row.chosen - is_single
+        loss -= math.log((untaken if chosen < 0 else room.chances[chosen]) / total + 1e-30)
+        if not learns:
+            continue
+        for unit in range(UNITS):
+            room.shared[unit] = 0
+        for option in range(row.options):
+            error = np.float32(room.chances[option] / total - (option == chosen))
+            if abs(error) > 1e-9:  # smaller ones would make slow, denormal numbers
+                _errors_by_unit(
+                    weights.output, room.sums[option], error, room.errors, gradient.output
+                )
+                add_row(room.errors, np.float32(1), room.shared)
+                size = abs(float(error))
+                owed += min(size, _SMALL_ERROR)
+                if owed >= _SMALL_ERROR:
+                    owed -= _SMALL_ERROR
+                    inputs = examples.options[row.first_option + option]
+                    _backward(gradient.option, inputs, room.errors, max(_SMALL_ERROR / size, 1))
+        _backward(gradient.traits, traits, room.shared, 1)
+        _backward(gradient.situation, situation, room.shared, 1)
+        add_row(room.shared, np.float32(1), gradient.bias)
+        for index in range(len(row.categories) * (examples.categories > 0)):
+            add_row(room.shared, CATEGORY_VALUE, gradient.categories[row.categories[index]])
+    return loss
+
+
+@inlined_subroutine
+def _forward(weights: Singles, inputs: Singles, start: Singles, sums: Singles) -> None:
+    total = load_vector(start, 0)
+    for index in range(len(inputs)):
+        total = add_scaled(total, inputs[index], load_vector(weights, index * UNITS))
+    store_vector(sums, 0, total)
+
+
+@inlined_subroutine
+def _backward(gradient: Singles, inputs: Singles, errors: Singles, factor: float) -> None:
+    by_unit = add_scaled(zero_vector(), np.float32(factor), load_vector(errors, 0))
+    for index in range(len(inputs)):
+        row = add_scaled(load_vector(gradient, index * UNITS), inputs[index], by_unit)
+        store_vector(gradient, index * UNITS, row)
+
+
+@inlined_subroutine
+def _score(output: Singles, sums: Singles) -> float:
+    """Unit 0 is not rectified."""
+    terms = add_products(zero_vector(), rectified(load_vector(sums, 0)), load_vector(output, 0))
+    return sum_of(terms) + output[0] * min(sums[0], np.float32(0))
+
+
+@inlined_subroutine
+def _errors_by_unit(
+    output: Singles, sums: Singles, error: np.float32, errors: Singles, of_output: Singles
+) -> None:
+    for unit in range(UNITS):
+        own = error if (sums[unit] > 0) | (unit == 0) else np.float32(0)
+        errors[unit] = own * output[unit]
+        of_output[unit] += own * sums[unit]

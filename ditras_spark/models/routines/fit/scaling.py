@@ -1,0 +1,81 @@
+"""The range of each input, and the scale on which it is fitted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ditras_spark.core.arrays import Integers, Marks
+from ditras_spark.core.compiled import kernel
+from ditras_spark.models.fitting.release import Release
+from ditras_spark.models.routines.fit.examples import Examples
+from ditras_spark.models.routines.fit.gradients import CATEGORY_VALUE, weights_in
+from ditras_spark.models.routines.network import Singles
+
+_MOST_ROWS_FOR_SCALES = 50_000
+
+
+class Scaling(NamedTuple):
+    """Per input."""
+
+    lowest: Singles
+    highest: Singles
+    mean: Singles
+    scale: Singles
+
+
+def standardise(examples: Examples, is_used: Marks, release: Release) -> Scaling:
+    """In place, since they are large. An input that is not used gets a range of 0."""
+    rows = examples.rows
+    usable = examples.usable
+    users = len(examples.traits)
+    owner = np.full(len(rows), -1)
+    owner[usable] = rows["user"][usable]
+    present = np.where(np.bincount(owner[usable], minlength=users) > 0, np.arange(users), -1)
+    used: Any = weights_in(np.append(is_used, [True, True]), examples)
+    traits = _scaled(examples.traits, present, users, used.traits, release)
+    situation = _scaled(examples.situations, owner, users, used.situation, release)
+    owners = np.repeat(owner, rows["options"])
+    option = _scaled(examples.options, owners, users, used.option, release)
+    shown = np.zeros(examples.categories, np.float32)
+    if examples.categories:
+        cells = rows["categories"][usable].ravel()
+        events = release.events(
+            np.repeat(owner[usable], rows["categories"].shape[1]), cells, examples.categories
+        )
+        shown[(events > 0) & used.categories] = 1
+    categories = Scaling(0 * shown, shown, 0 * shown, CATEGORY_VALUE * shown)
+    return Scaling(*map(np.concatenate, zip(traits, situation, categories, option, strict=True)))
+
+
+def _scaled(
+    inputs: Singles, user: Integers, users: int, is_used: Marks, release: Release
+) -> Scaling:
+    """First holds the inputs within their released range, or extremes would set the scale."""
+    lows = np.full((users, inputs.shape[1]), np.inf, np.float32)
+    highs = -lows
+    _widen_ranges(inputs, user, lows, highs)
+    is_seen = np.bincount(user[user >= 0], minlength=users) > 0
+    ends = release.ranges(lows[is_seen].astype(np.float64), highs[is_seen].astype(np.float64))
+    lowest, highest = ((end * is_used).astype(np.float32) for end in ends)
+    np.clip(inputs, lowest, highest, out=inputs)
+    some = np.flatnonzero(user >= 0)
+    some = inputs[some[:: len(some) // _MOST_ROWS_FOR_SCALES + 1]].astype(np.float64)
+    mean = some.mean(axis=0).astype(np.float32)
+    # A rare input would be blown up without the floor.
+    scale = (1 / np.maximum(some.std(axis=0), 0.15)).astype(np.float32)
+    inputs -= mean
+    inputs *= scale
+    return Scaling(lowest, highest, mean, scale)
+
+
+@kernel
+def _widen_ranges(inputs: Singles, user: Integers, lows: Singles, highs: Singles) -> None:
+    """`lows` and `highs` are users × inputs. `user` is -1 for a row that does not count."""
+    for row in range(len(inputs)):
+        if user[row] >= 0:
+            low = lows[user[row]]
+            high = highs[user[row]]
+            for index in range(inputs.shape[1]):
+                value = inputs[row, index]
+                low[index] = value if value < low[index] else low[index]
+                high[index] = value if value > high[index] else high[index]

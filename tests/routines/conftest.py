@@ -1,0 +1,18 @@
+import pytest
+
+import ditras_spark as ditras
+from ditras_spark.engines.local import LocalEngine
+from ditras_spark.models.routines.fit import correction, learning
+from tests.routines.town import town_on
+
+
+@pytest.fixture(scope="package")
+def model():
+    return ditras.learn(town_on(LocalEngine(), 400, 21), routines=True)
+
+
+@pytest.fixture
+def brief_fit(monkeypatch):
+    brief = {name: own._replace(most_steps=900) for name, own in learning._SCHEDULES.items()}
+    monkeypatch.setattr(learning, "_SCHEDULES", brief)
+    monkeypatch.setattr(correction, "_EFFORT", correction._EFFORT._replace(rounds=2, most_runs=2))
