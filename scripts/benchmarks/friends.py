@@ -42,6 +42,7 @@ from ditras_spark.generation.generator import generated_users
 from ditras_spark.generation.like import agents_like
 from ditras_spark.generation.options import GenerateOptions
 from ditras_spark.ingest.tables.ties import read_ties
+from ditras_spark.models.friends.parameters import Friendship
 
 HOUR = pd.Timedelta(hours=1)
 
@@ -133,7 +134,7 @@ def realism(real: EngineUsers, flags: argparse.Namespace) -> None:
     ties, tables = read_ties(None, source), []
     if flags.what == "realism":
         model = ditras.learn(real, routines=True, ties=flags.ties)
-        print("rates", model.parameters[f"{FRIENDS}rates"], "real", figures(real, ties))
+        print("rates", Friendship.of(model).rates, "real", figures(real, ties))
     for seed in range(flags.seeds):
         judges, others = real, {}
         if flags.what != "realism":
