@@ -76,6 +76,7 @@ def test_friends_who_meet_every_evening_add_few_trips():
     users = users_from_table(LocalEngine(), stays, ROUTINES.locations)
     model = learned(users, [(user, user + 1) for user in range(0, USERS, 2)])
     assert model.parameters["friends.hours"].argmax() == 20
+    assert Friendship.of(model).meeting_slots == 4
     assert habits(model)[0] == pytest.approx(habits(ROUTINES)[0], rel=0.07)
 
 

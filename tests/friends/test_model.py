@@ -37,6 +37,7 @@ def friendship(meeting=0.2, sharing=0.3, gathering=0.0, extent=0):
         np.ones(7),
         Rates(meeting, sharing, gathering),
         300,
+        1,
     )
 
 
@@ -190,6 +191,12 @@ def test_degrees_keep_their_mean_and_hide_the_largest():
     quantiles = fitting._degree_quantiles(np.array([1] * 29 + [500]), users=40, release=Release(10))
     assert quantiles.mean() == pytest.approx(529 / 40)
     assert (quantiles.min(), quantiles.max()) == pytest.approx((0, 50.9))
+
+
+def test_the_stored_sample_of_version_2_opens_whole():
+    stored = Friendship.of(api.read_model(SAMPLES / "v2/friends-model"))
+    assert (stored.rates, stored.crowd_size, stored.meeting_slots) == ((0.1, 0.3, 0.05), 300, 3)
+    np.testing.assert_array_equal(stored.degrees, DEGREES)
 
 
 def test_what_cannot_work_is_refused():

@@ -15,8 +15,8 @@ import numpy as np
 from ditras_spark.core.streams import new_stream, open_draw, uniform
 from ditras_spark.models.routines import anchors, habits, options, situation
 from ditras_spark.models.routines.choices import CHOICES, LEAVING, TO_FAMILIAR
+from ditras_spark.models.routines.memory import FAMILIAR, LIFE
 from ditras_spark.models.routines.records import named_values
-from ditras_spark.models.routines.state import FAMILIAR, LIFE
 from ditras_spark.models.routines.traits import TRAITS
 
 NOWHERE = -1

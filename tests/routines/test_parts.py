@@ -89,7 +89,8 @@ def test_the_gradient_is_the_slope_of_the_loss(options, width):
         step = np.zeros_like(weights)
         gradients.weights_in(step, examples)[block][:] = np.sign(own) * random.random(own.shape)
         slope = (loss(weights + 0.0005 * step) - loss(weights - 0.0005 * step)) / 0.001
-        assert (gradient * step).sum() == pytest.approx(slope, rel=0.02)
+        is_sampled = block == gradients.Weights._fields.index("option")
+        assert (gradient * step).sum() == pytest.approx(slope, rel=0.08 if is_sampled else 0.02)
 
 
 def test_an_affinity_is_counted_over_expected_and_shrunk():

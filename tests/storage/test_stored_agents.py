@@ -76,7 +76,7 @@ def test_a_model_on_its_own_locations_gives_the_same_agents(kind, tmp_path, caps
 def test_second_weights_are_used_and_their_lack_is_named(caplog):
     model = api.read_model(SAMPLES / "routines-model")
     table = model.locations
-    run = RUN | {"agents": 500}
+    run = RUN | {"agents": 3000, "duration": "5d"}
     centre = np.hypot(table.x, table.y).idxmin()
 
     def hours_at_centre(locations):

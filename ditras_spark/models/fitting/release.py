@@ -43,6 +43,14 @@ class Release:
         """Of one value a user, or NaN. All are 0 if too few users show one."""
         return pooled_quantiles(by_user, shares, self.least_users)
 
+    def mean(self, by_user: ArrayLike) -> float:
+        """Of the released quantiles, so that no extreme user moves it."""
+        return float(self.quantiles(by_user, (np.arange(200) + 0.5) / 200).mean())
+
+    def for_copies(self, copies: int) -> "Release":
+        """One that pools so many agents for each user as this one pools users."""
+        return Release(self.least_users * copies) if self.least_users > 1 else self
+
     def quantile_of_events(self, values: Floats, user: Integers, share: float) -> float:
         return pooled_quantile_of_events(values, user, share, self.least_users)
 

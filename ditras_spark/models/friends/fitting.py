@@ -10,7 +10,7 @@ from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.distances import masses
 from ditras_spark.core.stays import arrivals_of
 from ditras_spark.core.ties import TiedSample, meetings_in, strangers_for
-from ditras_spark.core.user_measures import Positions
+from ditras_spark.core.user_measures import Positions, by_user
 from ditras_spark.models.fitting.release import Release
 from ditras_spark.models.friends.graph import circle_degrees
 from ditras_spark.models.friends.outings import (
@@ -42,6 +42,7 @@ def with_friends(model: Model, sample: TiedSample, seed: int) -> Model:
         *_meeting_times(sample, lives, release),
         LEAST_RATES,
         min(sample.stays.users, MOST_AGENTS),
+        _meeting_slots(sample, release),
     )
     friendship = with_fitted_rates(friendship, lives, sample, release)
     return replace(
@@ -128,3 +129,11 @@ def _meeting_times(sample: TiedSample, lives: Lives, release: Release) -> tuple[
         for by in ((hour_of(minute), 24), (weekday_of(minute), 7))
     )
     return hours, weekdays
+
+
+def _meeting_slots(sample: TiedSample, release: Release) -> int:
+    """The mean over users of how long an outing lasts on which they join a friend."""
+    stays = sample.stays
+    joins = meetings_in(only_outings_shared(stays), pairs_with_separate_routines(sample))
+    slots = (stays.end_slot - stays.start_slot)[joins]
+    return max(round(release.mean(by_user(stays.user[joins], slots, "mean", stays.users))), 1)

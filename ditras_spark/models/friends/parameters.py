@@ -37,6 +37,7 @@ class Friendship(NamedTuple):
         extents: the share of circles whose homes lie within 1, 1/2, 1/4 … of all homes.
         hours, weekdays: the shares of meetings.
         crowd_size: so many agents with consecutive ids have their gatherings in common.
+        meeting_slots: for how long those who meet stay together.
     """
 
     degrees: Floats
@@ -45,6 +46,7 @@ class Friendship(NamedTuple):
     weekdays: Floats
     rates: Rates
     crowd_size: int
+    meeting_slots: int
 
     def arrays(self) -> dict[str, Floats]:
         named = self._asdict() | self.rates._asdict() | {"version": _VERSION}
@@ -58,7 +60,10 @@ class Friendship(NamedTuple):
         """Kernels test no index, so every shape is checked here."""
         stored = _migrated({name.removeprefix(FRIENDS): a for name, a in model.parameters.items()})
         tables = [stored.get(name, np.zeros(0)) for name in _SIZES]
-        numbers = [stored.get(name, np.zeros(0)) for name in (*Rates._fields, "crowd_size")]
+        numbers = [
+            stored.get(name, np.zeros(0))
+            for name in (*Rates._fields, "crowd_size", "meeting_slots")
+        ]
         if not (
             list(stored.get("version", ())) == [_VERSION]
             and [table.shape for table in tables] == [(size,) for size in _SIZES.values()]
@@ -70,8 +75,8 @@ class Friendship(NamedTuple):
                 "again, or upgrade ditras-spark if a later version made it."
             )
         degrees, extents, hours, weekdays = (table.astype(np.float64) for table in tables)
-        *rates, crowd_size = (float(number[0]) for number in numbers)
-        return cls(degrees, extents, hours, weekdays, Rates(*rates), int(crowd_size))
+        *rates, crowd_size, slots = (float(number[0]) for number in numbers)
+        return cls(degrees, extents, hours, weekdays, Rates(*rates), int(crowd_size), int(slots))
 
 
 def _migrated(stored: dict[str, Floats]) -> dict[str, Floats]:
@@ -79,5 +84,5 @@ def _migrated(stored: dict[str, Floats]) -> dict[str, Floats]:
     if list(stored.get("version", ())) != [1]:
         return stored
     rates = stored.get("rates", np.zeros(0))
-    none = {"gathering": np.zeros(1), "crowd_size": np.zeros(1)}
+    none = {"gathering": np.zeros(1), "crowd_size": np.zeros(1), "meeting_slots": np.ones(1)}
     return stored | none | {"meeting": rates[:1], "sharing": rates[1:], "version": np.array([2.0])}

@@ -58,6 +58,7 @@ class _Calendar(NamedTuple):
     weekdays: Floats  # with a mean of 1
     rates: Rates
     circles_a_crowd: int
+    meeting_slots: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +83,11 @@ class SocialLives(Lives):
         known, size, per_day = self.friendship, len(batch.ids), self.clock.slots_per_day
         weekdays = known.weekdays / known.weekdays.mean()
         circles = max(-(-known.crowd_size // self.graph.circle_size), 1)
-        calendar = _Calendar(
-            per_day, cumulative_weights(known.hours), weekdays, known.rates, circles
-        )
+        length = min(max(known.meeting_slots, 1), per_day)
+        hours = cumulative_weights(known.hours)
+        calendar = _Calendar(per_day, hours, weekdays, known.rates, circles, length)
         days = (batch.end_slots - 1) // per_day - batch.start_slots // per_day + 1
-        slots, keys = np.empty((2, days.sum()), np.int64)
+        slots, keys = np.empty((2, days.sum() * length), np.int64)
         shared = np.full((size, _CHOICES), NOWHERE)
         plans = Plans(np.zeros(size + 1, np.int64), slots, keys, shared, known.rates.sharing)
         friends = friends_of(self.graph, batch.ids)
@@ -160,9 +161,10 @@ def _plan(
                         continue
                     open_draw(stream, own_key, day, number % 32)
                     if uniform(stream) < _ATTENDANCE:
-                        plans.slots[used] = slot
-                        plans.places[used] = key
-                        used += 1
+                        for later in range(calendar.meeting_slots):
+                            plans.slots[used] = slot + later
+                            plans.places[used] = key
+                            used += 1
                         break
             next_day = last + 1
         plans.offsets[index + 1] = used

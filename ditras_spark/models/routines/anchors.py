@@ -6,10 +6,12 @@ from typing import NamedTuple
 from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.compiled import inlined_subroutine, subroutine
+from ditras_spark.core.coverage import WEEK_HOURS
 from ditras_spark.core.vectors import put
-from ditras_spark.models.routines.calendar import HOURS_PER_WEEK, SATURDAY
+from ditras_spark.models.routines.calendar import SATURDAY
+from ditras_spark.models.routines.memory import Memory
 from ditras_spark.models.routines.records import Record
-from ditras_spark.models.routines.state import Memory, get_to_know, in_whole_slots, minute_of_day
+from ditras_spark.models.routines.state import get_to_know, in_whole_slots, minute_of_day
 
 # A day at an anchor begins this long before the usual arrival.
 _LEAD_MINUTES = 240
@@ -32,7 +34,7 @@ def appointment_at(life: Record, place: Record) -> Appointment:
 
 @inlined_subroutine
 def _second_hours_a_week(own: Record) -> float:
-    return own.second_share * (1 - own.home_share) * HOURS_PER_WEEK
+    return own.second_share * (1 - own.home_share) * WEEK_HOURS
 
 
 @inlined_subroutine
@@ -102,7 +104,7 @@ def _schedule_second(life: Record, place: Record) -> None:
     place.steadiness = _steadiness(own.second_stay_spread)
     place.punctuality = own.punctuality
     place.mean_stay_slots = math.exp(own.second_mean_stay) * 60 / life.slot_minutes
-    place.visits_per_slot = _second_hours_a_week(own) / HOURS_PER_WEEK / place.mean_stay_slots
+    place.visits_per_slot = _second_hours_a_week(own) / WEEK_HOURS / place.mean_stay_slots
     put(place.chances_by_weekday, 0, _second_chances(own))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.compiled import inlined_subroutine, kernel
+from ditras_spark.core.coverage import WEEK_HOURS
 from ditras_spark.core.gravity.decay import straight_m2
 from ditras_spark.core.gravity.limits import NOWHERE
 from ditras_spark.core.gravity.tree import Tree
@@ -21,7 +22,6 @@ from ditras_spark.core.streams import (
     uniform,
 )
 from ditras_spark.models.routines.anchors import describe_anchor
-from ditras_spark.models.routines.calendar import HOURS_PER_WEEK
 from ditras_spark.models.routines.choices import HOME_DRAW, TRAITS_DRAW, Work
 from ditras_spark.models.routines.mixture import Mixture, any_score, draw_traits, trait_at
 from ditras_spark.models.routines.records import Records
@@ -98,7 +98,7 @@ def _usually_watched(people: Mixture, stream: Stream) -> float:
 
     A few hours around some records overstate anyone's rate of trips.
     """
-    enough = min(math.log(HOURS_PER_WEEK), people.quantiles[WATCHED, -1])
+    enough = min(math.log(WEEK_HOURS), people.quantiles[WATCHED, -1])
     for _ in range(100):
         watched = trait_at(people, WATCHED, any_score(people, WATCHED, stream))
         if uniform(stream) < math.exp(watched - enough):

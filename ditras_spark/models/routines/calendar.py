@@ -11,7 +11,6 @@ from ditras_spark.base.clock import Clock
 from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.compiled import formula
 
-HOURS_PER_WEEK = 7 * 24
 TIMES_OF_WEEK = 12
 SATURDAY = 5
 # A person's own hours count from here, when fewest people arrive anywhere.

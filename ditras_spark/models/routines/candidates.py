@@ -19,6 +19,7 @@ from ditras_spark.core.streams import Stream, draw_by_weight, uniform
 from ditras_spark.models.routines.choices import SCORING
 from ditras_spark.models.routines.geography import Geography, Neighbours
 from ditras_spark.models.routines.habits import HOME, SECOND
+from ditras_spark.models.routines.memory import FAMILIAR, Memory
 from ditras_spark.models.routines.options import (
     FORGOTTEN,
     NEW,
@@ -29,7 +30,7 @@ from ditras_spark.models.routines.options import (
     describe_unfamiliar,
 )
 from ditras_spark.models.routines.records import Record
-from ditras_spark.models.routines.state import FAMILIAR, Memory, visits_of
+from ditras_spark.models.routines.state import visits_of
 
 
 class Tries(NamedTuple):

@@ -13,6 +13,7 @@ from ditras_spark.core.streams import open_draw, uniform
 from ditras_spark.core.vectors import aligned_zeros
 from ditras_spark.models.routines.geography import Geography
 from ditras_spark.models.routines.habits import HABIT_COUNT
+from ditras_spark.models.routines.memory import FAMILIAR, Memory, new_memory
 from ditras_spark.models.routines.network import (
     MOST_INPUTS,
     SUMS,
@@ -25,7 +26,6 @@ from ditras_spark.models.routines.network import (
 from ditras_spark.models.routines.options import ELSEWHERE_INPUTS, FAMILIAR_INPUTS, SECOND_INPUTS
 from ditras_spark.models.routines.records import Record, Records, either, named_values, record
 from ditras_spark.models.routines.situation import CATEGORIES, SLOT_INPUTS, STAY_INPUTS
-from ditras_spark.models.routines.state import FAMILIAR, Memory, new_memory
 from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS
 
 _IN_A_SLOT = Inputs(TRAITS, STAY_INPUTS, CATEGORIES, SLOT_INPUTS)

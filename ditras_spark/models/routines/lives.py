@@ -22,7 +22,7 @@ from ditras_spark.models.routines.parameters import Parameters
 from ditras_spark.models.routines.records import Records
 from ditras_spark.models.routines.step import NEVER, Plans, Rules, live, only_arrivals
 from ditras_spark.models.routines.traits import PERSON
-from ditras_spark.models.simulation.population import Population, first_slots
+from ditras_spark.models.simulation.population import Population, batches, first_slots
 from ditras_spark.models.simulation.simulator import Simulation, reach_m2_of
 from ditras_spark.models.simulation.stays import Stays
 
@@ -48,8 +48,9 @@ class Lives(Simulation):
         return Stays(*stays[:, :used]) if self.is_like else _from_start(stays[:, :used], batch)
 
     def anchors(self, batch: Population) -> Anchors:
-        people = self.people(self.work(), batch)
-        return Anchors(people["home"].copy(), work_of(people))
+        work = self.work()
+        born = (self.people(work, part) for part in batches(batch))
+        return Anchors(*np.hstack([(people["home"], work_of(people)) for people in born]))
 
     def work(self) -> Work:
         networks = self.parameters.packed_networks

@@ -17,6 +17,7 @@ from ditras_spark.base.geometry import axes_of, points_of
 from ditras_spark.base.model import FRIENDS, Model
 from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.gravity.tree import build_tree
 from ditras_spark.core.territory import Territory
 from ditras_spark.models.routines import version_1
 from ditras_spark.models.routines.calendar import TIMES_OF_WEEK
@@ -115,12 +116,18 @@ class Parameters:
         """Of the `used` locations. They give pooled weights back the variety that pooling took.
 
         They follow a gamma law, and depend on a location's row alone: on no user and no seed.
+        Each small part of the map keeps its total, so that flows between zones stay as they are.
         """
         factors = np.ones(len(own) + 1)
+        relevance = own["relevance"].to_numpy(np.float64)
         if self.unevenness > 0:
             drawn = np.random.default_rng(0).gamma(1 / self.unevenness, self.unevenness, len(own))
-            is_thin = own["relevance"].to_numpy() < self.thin_below
-            factors[:-1][is_thin] = np.maximum(drawn[is_thin], 1e-6)
+            drawn = np.maximum(drawn, 1e-6)
+            thin = build_tree(points_of(own), relevance * (relevance < self.thin_below)).members
+            weights = relevance[thin]
+            _, part = np.unique(weights.cumsum() // (2 * self.thin_below), return_inverse=True)
+            gains = np.bincount(part, weights * drawn[thin]) / np.bincount(part, weights)
+            factors[thin] = drawn[thin] / gains[part]
         return factors[_rows_among(own, used)]
 
     def geography(

@@ -11,6 +11,7 @@ from ditras_spark.base.clock import Clock
 from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats, Integers, Marks, expanded, starts_run
 from ditras_spark.core.compiled import formula
+from ditras_spark.core.coverage import WEEK_HOURS
 from ditras_spark.core.gravity.limits import NOWHERE
 from ditras_spark.core.purposes import homes_of
 from ditras_spark.core.stays import Places, StayArrays, arrivals_of, places_of, returns_of
@@ -117,7 +118,7 @@ class Traces:
         order = order[np.lexsort((stays.location[order], stays.user[order]))]
         pair = np.cumsum(starts_run(stays.user[order]) | starts_run(stays.location[order]))
         # On one line of time, each user's place after the other, with room between.
-        shift = pair * (np.ptp(stays.end_slot) + self.hours.max() * 60 + 2 * day)
+        shift = pair * (stays.end_slot.max() - stays.start_slot.min() + 2 * day)
         starts = stays.start_slot[order] + shift
         ends = stays.end_slot[order] + shift
         edges = np.append(-1e15, np.stack([starts, ends], axis=1))
@@ -131,7 +132,7 @@ class Traces:
     @cached_property
     def days_by_weekday(self) -> Floats:
         """Weekdays × users: for how many waking days they were watched."""
-        starts = range(calendar.DAY_STARTS_AT_HOUR, calendar.HOURS_PER_WEEK, 24)
+        starts = range(calendar.DAY_STARTS_AT_HOUR, WEEK_HOURS, 24)
         minutes = (minutes_in_hours(self.stays, self.clock, at, at + 24, "week") for at in starts)
         return np.array([self.total(one) for one in minutes]) / MINUTES_PER_DAY
 

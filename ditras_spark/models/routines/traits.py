@@ -12,7 +12,7 @@ import numpy as np
 from ditras_spark.base.clock import WEEKDAYS
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.compiled import formula
-from ditras_spark.models.routines.calendar import HOURS_PER_WEEK
+from ditras_spark.core.coverage import WEEK_HOURS
 from ditras_spark.models.routines.habits import HABITS
 from ditras_spark.models.routines.records import named_values, record
 from ditras_spark.models.routines.traces import MOST_ANCHORS, Traces, Visits
@@ -91,7 +91,7 @@ GIVEN_OF_AN_ANCHOR = (
     "most_weekly",
 )
 OF_AN_ANCHOR: dict[str, Callable[[Visits], Floats]] = {
-    "visits": lambda place: np.log(place.count * HOURS_PER_WEEK / place.users.watched_hours),
+    "visits": lambda place: np.log(place.count * WEEK_HOURS / place.users.watched_hours),
     "mean_stay": lambda place: np.log(place.mean_stay_hours),
     "stay": lambda place: place.log_stay("median"),
     "stay_spread": lambda place: place.log_stay("std"),

@@ -15,6 +15,8 @@ MOST_SLOTS_PER_AGENT = 10_000_000
 
 # Small enough for a batch's arrays to stay in the processor's cache.
 _SLOTS_PER_BATCH = 500_000
+# However short its life, an agent takes room for its traits and its warm-up.
+_LEAST_SLOTS_AN_AGENT = 50
 
 
 class Population(NamedTuple):
@@ -50,7 +52,8 @@ def batches(population: Population) -> Iterator[Population]:
             f"A user of --like spans {lifetimes.max():,} slots, and the limit is "
             f"{MOST_SLOTS_PER_AGENT:,}. Prepare the data with --from and --to, or a longer --slot."
         )
-    batch_numbers = (np.cumsum(lifetimes) - lifetimes) // _SLOTS_PER_BATCH
+    costs = np.maximum(lifetimes, _LEAST_SLOTS_AN_AGENT)
+    batch_numbers = (np.cumsum(costs) - costs) // _SLOTS_PER_BATCH
     cuts = [*np.flatnonzero(np.diff(batch_numbers, prepend=-1)), len(lifetimes)]
     for begin, end in pairwise(cuts):
         offsets = population.offsets[begin : end + 1]

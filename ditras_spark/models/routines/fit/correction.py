@@ -4,6 +4,7 @@ Chance spreads agents further than their traits do, and their habits come out we
 What an agent draws is corrected in the tables of traits, and what it chooses in the networks.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from ditras_spark.core.arrays import Floats
 from ditras_spark.models.fitting.moments import Effort, simulate_and_correct
 from ditras_spark.models.fitting.release import Release
+from ditras_spark.models.routines.births import WATCHED
 from ditras_spark.models.routines.fit.quantiles import quantile_table
 from ditras_spark.models.routines.habits import HABITS, TIMING_HABITS
 from ditras_spark.models.routines.lives import Lives
@@ -28,12 +30,25 @@ _SLOTS_A_RUN = 1_000_000
 _STEP = 0.7
 _WIDENING_STEP = 0.5
 _SECOND_KM = TRAITS.index("second_km")
+_TRIP_RATE = TRAITS.index("trip_rate")
 _LEAST_VARIANCE = 0.1
 
 
 class _Spread(NamedTuple):
     mean: float
     deviation: float
+
+
+class _Activity(NamedTuple):
+    """Users who are seen briefly have high rates, while those who are seen long make most trips.
+
+    Attributes:
+        log_trips: of the mean number of trips.
+        by_watching: the covariance of the rate of trips with the score of the time watched.
+    """
+
+    log_trips: float
+    by_watching: float
 
 
 def corrected(lives: Lives, sample: Replay, users: Records, release: Release) -> Parameters:
@@ -43,6 +58,7 @@ def corrected(lives: Lives, sample: Replay, users: Records, release: Release) ->
     watched = watched_like(stays.only(slots[stays.user] <= max(_SLOTS_A_RUN, slots[0])))
     shares = lives.parameters.people.shares_below()
     target = quantile_table(users["traits"]["values"], shares, release)
+    activity = _activity_of(users["traits"]["values"], lives.parameters.people, release)
 
     def measure(parameters: Parameters, seed: int) -> Floats:
         agents = replace(lives, seed=seed, parameters=parameters).stay_arrays(watched)
@@ -51,6 +67,8 @@ def corrected(lives: Lives, sample: Replay, users: Records, release: Release) ->
     def adjust(parameters: Parameters, runs: list[Floats]) -> Parameters:
         shown = quantile_table(np.vstack(runs), shares, release, copies=len(runs))
         people = _moved(parameters.people, target, shown)
+        found = _activity_of(np.vstack(runs), people, release.for_copies(len(runs)))
+        people = _as_active(people, activity, found)
         return replace(parameters, people=people, networks=_tilted(parameters, target, shown))
 
     slots_a_run = int(slots[len(watched.ids) - 1])
@@ -63,9 +81,32 @@ def _moved(mixture: Mixture, target: Floats, shown: Floats) -> Mixture:
     for row in map(TRAITS.index, OUTCOMES):
         if np.ptp(mixture.quantiles[row]) > 0:
             errors = np.interp(tables[:, row], target[row], target[row] - shown[row])
-            moved = np.clip(tables[:, row] + _STEP * errors, target[row, 0], target[row, -1])
+            if row == _TRIP_RATE:  # its level is set by `_as_active`
+                errors -= _spread_of(target[row] - shown[row], mixture.shares_below()[row]).mean
+            lowest = min(target[row, 0], tables[:, row].min())
+            highest = max(target[row, -1], tables[:, row].max())
+            moved = np.clip(tables[:, row] + _STEP * errors, lowest, highest)
             tables[:, row] = np.sort(moved, axis=1)
     return mixture._replace(own_quantiles=tables)
+
+
+def _activity_of(traits: Floats, mixture: Mixture, release: Release) -> _Activity:
+    rate = traits[:, _TRIP_RATE]
+    watched = traits[:, WATCHED]
+    score = mixture.scores_of(mixture.completed(traits))[:, WATCHED]
+    products = (rate - release.mean(rate)) * (score - release.mean(score))
+    return _Activity(math.log(release.mean(np.exp(rate + watched)) + 0.1), release.mean(products))
+
+
+def _as_active(mixture: Mixture, real: _Activity, agents: _Activity) -> Mixture:
+    spread = _spread_of(mixture.quantiles[_TRIP_RATE], mixture.shares_below()[_TRIP_RATE])
+    if spread.deviation < 1e-6:
+        return mixture
+    tables = mixture.own_quantiles.copy()
+    tables[:, _TRIP_RATE] += np.clip(real.log_trips - agents.log_trips, -0.3, 0.3)
+    roots = mixture.roots.copy()
+    roots[:, _TRIP_RATE, WATCHED] += (real.by_watching - agents.by_watching) / spread.deviation
+    return mixture._replace(own_quantiles=tables, roots=roots)
 
 
 def _tilted(parameters: Parameters, target: Floats, shown: Floats) -> dict[str, Network]:

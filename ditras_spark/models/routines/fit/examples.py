@@ -12,11 +12,11 @@ from ditras_spark.models.routines.candidates import (
     FOR_AN_ANCHOR,
 )
 from ditras_spark.models.routines.choices import CHOICES, Tape, new_tape
+from ditras_spark.models.routines.memory import FAMILIAR
 from ditras_spark.models.routines.network import Inputs, Singles
 from ditras_spark.models.routines.options import AREA_INPUTS, FORGOTTEN
 from ditras_spark.models.routines.records import Records
 from ditras_spark.models.routines.replay import Replay
-from ditras_spark.models.routines.state import FAMILIAR
 
 _MOST_ROWS = {"leaving": 300_000, "familiar": 160_000, "elsewhere": 60_000, "anchor": 30_000}
 _MOST_ROWS_OF_STAYING = 900_000

@@ -15,8 +15,7 @@ _SMOOTHING = 6.0
 
 def quantile_table(traits: Floats, shares: Floats, release: Release, copies: int = 1) -> Floats:
     """From users × traits, at traits × shares. Agents may stand for `copies` of each user."""
-    if release.least_users > 1:
-        release = Release(release.least_users * copies)
+    release = release.for_copies(copies)
     bandwidth = _SMOOTHING * (copies / max(len(traits), 1)) ** 0.5
     pairs = zip(traits.T, shares, strict=True)
     return np.array([_quantiles(*pair, release, bandwidth) for pair in pairs])
