@@ -17,7 +17,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import ditras_spark as ditras
@@ -138,21 +137,23 @@ def first_day(real: EngineUsers) -> str:
     return pd.DataFrame({"trips alone": alone, "÷ long run": ratios.round(2)}).T.to_string()
 
 
+def trips_a_watched_week(stays: pd.DataFrame) -> float:
+    stays = stays.sort_values(["user_id", "start_time"])
+    is_trip = stays["start_time"] == stays.groupby("user_id")["end_time"].shift()
+    return is_trip.sum() / ((stays["end_time"] - stays["start_time"]).sum() / pd.Timedelta(weeks=1))
+
+
 def weekly_ids(real: EngineUsers) -> str:
     """Each stay begins with a record, and a week's trace ends with its last one."""
     stays = real.stays.collected().to_pandas()
-    hours = (stays["end_time"] - stays["start_time"]).sum() / pd.Timedelta(hours=1)
     week = stays["start_time"].dt.strftime("%G-%V")
     records = stays.assign(user=stays["user_id"].astype(str) + " " + week, time=stays["start_time"])
     cut = ditras.prepare(records[["user", "time", "location_id"]], real.locations)
-    cut_hours = (cut.stays["end_time"] - cut.stays["start_time"]).sum() / pd.Timedelta(hours=1)
     run = {"agents": 5_000, "start": "2024-01-01", "duration": "28d"}
     agents = ditras.generate_in_process(ditras.learn(cut, routines=True), **run)
-    rates = np.round([len(stays) * 168 / hours, len(cut.stays) * 168 / cut_hours], 1)
-    return (
-        f"stays a watched week: {rates[0]} in whole traces, {rates[1]} in cut ones, "
-        f"{len(agents) / run['agents'] / 4:.1f} for agents learned from those"
-    )
+    tables = {"whole traces": stays, "cut ones": cut.stays, "agents learned from those": agents}
+    rates = (f"{name} {trips_a_watched_week(table):.1f}" for name, table in tables.items())
+    return "trips a watched week: " + ", ".join(rates)
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 from scipy.stats import norm
 
 from ditras_spark.base.geometry import points_of
@@ -78,19 +78,25 @@ def test_the_gradient_is_the_slope_of_the_loss(options, width):
     weights = random.normal(0, 0.1, (2 + 5 + 6 + width + 2, UNITS)).astype(np.float32)
     gradient = np.zeros_like(weights)
 
-    def loss(matrix, learns=False):
-        own, slope = (gradients.weights_in(one, examples) for one in (matrix, gradient))
-        return gradients.total_loss(
-            own, examples, examples.usable, gradients.new_room(), slope, learns
-        )
+    def plain_loss(matrix):
+        own = gradients.weights_in(matrix, examples)
+        shared = own.bias + traits[rows["user"]] @ own.traits + examples.situations @ own.situation
+        shared += 4 * own.categories[rows["categories"]].sum(axis=1)
+        units = np.repeat(shared, options, axis=0) + examples.options @ own.option
+        units[:, 1:] = np.maximum(units[:, 1:], 0)
+        scores = (units @ own.output + examples.offsets).reshape(200, options)
+        scores = np.hstack([0 * scores, scores]) if options == 1 else scores
+        return np.sum(logsumexp(scores, axis=1) - scores[np.arange(200), rows["chosen"]])
 
-    loss(weights, learns=True)
-    for block, own in enumerate(gradients.weights_in(gradient, examples)):
-        step = np.zeros_like(weights)
-        gradients.weights_in(step, examples)[block][:] = np.sign(own) * random.random(own.shape)
-        slope = (loss(weights + 0.0005 * step) - loss(weights - 0.0005 * step)) / 0.001
-        is_sampled = block == gradients.Weights._fields.index("option")
-        assert (gradient * step).sum() == pytest.approx(slope, rel=0.08 if is_sampled else 0.02)
+    own, slopes = (gradients.weights_in(matrix, examples) for matrix in (weights, gradient))
+    loss = gradients.total_loss(own, examples, examples.usable, gradients.new_room(), slopes, True)
+    assert loss == pytest.approx(plain_loss(weights.astype(float)), rel=1e-5)
+    for block, found in slopes._asdict().items():
+        step = np.zeros(weights.shape)
+        getattr(gradients.weights_in(step, examples), block)[:] = np.sign(found)
+        slope = (plain_loss(weights + 1e-7 * step) - plain_loss(weights - 1e-7 * step)) / 2e-7
+        # Options with a small error are sampled.
+        assert np.abs(found).sum() == pytest.approx(slope, rel=0.05 if block == "option" else 1e-3)
 
 
 def test_an_affinity_is_counted_over_expected_and_shrunk():

@@ -78,7 +78,7 @@ def test_candidates_stand_for_all_places(lives, monkeypatch, choice):
     chosen = people["anchors"]["location"][:, 0]
     if choice == "elsewhere":
         people["anchor_count"] = 0
-        monkeypatch.setattr(Lives, "people", lambda *_: people)
+        monkeypatch.setattr(Lives, "people", lambda _, work, batch: people[batch.ids])
         chosen = lives.stay_arrays(watched).location
     tree = lives.geography.table.tree
     km = np.hypot(np.linalg.norm(tree.points - tree.points[7], axis=1), 50) / 1000
