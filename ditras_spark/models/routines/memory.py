@@ -9,10 +9,7 @@ import numpy as np
 
 from ditras_spark.base.clock import Clock
 from ditras_spark.core.arrays import Integers
-from ditras_spark.models.routines.habits import (
-    HABIT_COUNT,
-    HABITS,
-)
+from ditras_spark.models.routines.habits import HABIT_COUNT, HABITS
 from ditras_spark.models.routines.records import Records, named_values, record
 from ditras_spark.models.routines.traces import log_km
 from ditras_spark.models.routines.traits import PARTS_OF_DAY, PERSON

@@ -42,10 +42,11 @@ from ditras_spark.models.routines.choices import (
     take_in_traits,
 )
 from ditras_spark.models.routines.habits import HABIT_COUNT
+from ditras_spark.models.routines.memory import Memory
 from ditras_spark.models.routines.options import FORGOTTEN, NEW
 from ditras_spark.models.routines.records import Record, Records
 from ditras_spark.models.routines.situation import describe_slot, describe_stay
-from ditras_spark.models.routines.state import Memory, arrive, begin_life, skip_to, spend_slot
+from ditras_spark.models.routines.state import arrive, begin_life, skip_to, spend_slot
 from ditras_spark.models.routines.traces import log_km
 from ditras_spark.models.simulation.population import Population
 from ditras_spark.models.simulation.stays import Stays

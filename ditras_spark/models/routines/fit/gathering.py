@@ -29,7 +29,8 @@ from ditras_spark.models.routines.traces import places_home_first
 # A user's choices are explained by the counts of the other folds, or each would explain itself.
 FOLDS = 10
 _ROOM = Room(users=20_000, stays=2_000_000, slots=20_000_000)
-_AREAS_BY_ROOT_OF_USERS, _MOST_AREAS = 1.3, 100
+_AREAS_BY_ROOT_OF_USERS = 1.3
+_MOST_AREAS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class TrainingData:
 
     Attributes:
         diary: the pooled diary of the same users, since every stored model has one.
+        sample: with traces that were cut at fixed times filled to their windows.
         visits: the sample's places away from home.
         by_location: folds × (residents, those whose second place it is, visitors, and visitors
             with each user at one location alone) × locations.

@@ -72,9 +72,8 @@ def _components(
     """Also each user's component, or -1."""
     users = len(traits)
     if not traits.size:
-        return _Gaussians(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0))), np.zeros(
-            users, np.int64
-        )
+        alike = _Gaussians(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
+        return alike, np.zeros(users, np.int64)
     count = users // max(_LEAST_USERS_A_COMPONENT, 2 * least_users, int(2 * users**0.5))
     lows, highs = _bounds(traits)
     scores = ndtri(lows + (highs - lows) * random.uniform(1e-9, 1 - 1e-9, lows.shape))
