@@ -1,6 +1,6 @@
 """What each part of the model of routines earns, on users whom the fit never saw.
 
-    python scripts/benchmarks/ablation.py DATASET --judge FOLDER [--splits 0 1]
+    python scripts/benchmarks/ablation.py DATASET --judge FOLDER [--splits 0 1] [--parts ...]
 
 Beside the judge's AUC stand measures that its classifier does not see, each a mean over users.
 """
@@ -83,6 +83,7 @@ def main() -> None:
     parser.add_argument("dataset", help="a folder from `ditras prepare`")
     parser.add_argument("--judge", required=True, help="folder of an outside judge")
     parser.add_argument("--splits", type=int, nargs="+", default=[0, 1], help="their seeds")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     flags = parser.parse_args()
     sys.path.append(flags.judge)
     judge = importlib.import_module("judge_structure")
@@ -94,8 +95,8 @@ def main() -> None:
         stays = judge.ordered(judges_table(held_out))
         features = judge.per_user(stays, judge.slots(stays), cells)
         rows.append(pd.Series(shapes(stays, cells), name="real users"))
-        for part, left_out in PARTS.items():
-            with left_out:
+        for part in flags.parts:
+            with PARTS[part]:
                 made = dict(contestants(with_own_territory(training), held_out, ["routines"], seed))
             agents = judge.ordered(judges_table(made["routines"]))
             auc = judge.classifier_auc(features, judge.per_user(agents, judge.slots(agents), cells))

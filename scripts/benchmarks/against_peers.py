@@ -23,7 +23,7 @@ _AGENTS = {"10k": 10_000, "100k": 100_000, "1M": 1_000_000}
 RATIOS = [
     ("10,000 agents, whole process", "fastmob 10k", "generate 10k", "process_s", ">= 3"),
     ("100,000 agents, whole process", "fastmob 100k", "generate 100k", "process_s", ">= 20"),
-    ("the same with routines", "fastmob 100k", "routines 100k", "process_s", ">= 3"),
+    ("the same with routines", "fastmob 100k", "routines 100k", "process_s", ">= 6"),
     ("in process, Trentino", "fastmob 10k", "in process", "warm_s", ">= 50"),
     (
         "in process, California",

@@ -140,7 +140,8 @@ def first_day(real: EngineUsers) -> str:
 def trips_a_watched_week(stays: pd.DataFrame) -> float:
     stays = stays.sort_values(["user_id", "start_time"])
     is_trip = stays["start_time"] == stays.groupby("user_id")["end_time"].shift()
-    return is_trip.sum() / ((stays["end_time"] - stays["start_time"]).sum() / pd.Timedelta(weeks=1))
+    weeks = (stays["end_time"] - stays["start_time"]) / pd.Timedelta(weeks=1)
+    return is_trip.sum() / weeks.sum()
 
 
 def weekly_ids(real: EngineUsers) -> str:
