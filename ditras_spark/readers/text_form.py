@@ -33,19 +33,12 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _WESTERN = "cp1252"
-_NON_LATIN = ["cp1251", "cp1253", "cp1255", "cp1256"]
-_EVIDENCE_BYTES = 2**16
-
-# The bytes of each East Asian encoding's punctuation and everyday characters.
-_EVERYDAY = {
-    "cp932": rb"[\x81-\x83\x88-\x98].",
-    "cp949": rb"[\xa1\xa3\xb0-\xc8][\xa1-\xfe]",
-    "gb18030": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
-    "euc_jp": rb"[\xa1\xa3-\xa5\xb0-\xcf][\xa1-\xfe]",
-    "cp950": rb"[\xa1-\xc6].",
-}
-_LEAST_CHARACTERS = 4
-_LEAST_KOREAN_CHARACTERS = 20  # so many Chinese ones would not all lie in Hangul's narrow range
+# Left to itself, the library takes Western text for any of a dozen other Latin code pages.
+_CODE_PAGES = [
+    *(_WESTERN, "cp1251", "cp1253", "cp1255", "cp1256"),
+    *("cp932", "cp949", "gb18030", "euc_jp", "cp950"),
+]
+_EVIDENCE_LINES = 1000
 
 Row = list[str]
 
@@ -272,9 +265,7 @@ def _detect_encoding(content: bytes, stated: str | None = None) -> _Encoding:
         return _Encoding("utf-8")
     if stated:
         return _Encoding(codecs.lookup(stated).name)
-    lines = (line for line in content.splitlines() if not line.isascii())
-    evidence = b"\n".join(lines)[:_EVIDENCE_BYTES]
-    return _east_asian(evidence) or _guessed_encoding(_code_page(evidence))
+    return _code_page(content)
 
 
 def decode(content: bytes, encoding: str, source: str) -> str:
@@ -297,52 +288,22 @@ def _is_utf8(content: bytes) -> bool:
     return strays <= accented / 3
 
 
-def _guessed_encoding(name: str) -> _Encoding:
-    return _Encoding(name, f"is not UTF-8; reading it as {name}. If that is wrong, set --encoding.")
-
-
-def _east_asian(evidence: bytes) -> _Encoding | None:
-    """Where several fit, only ASCII is read: other text then stops the run if it is needed."""
-    texts = {name: _decoded(evidence, name) for name in _EVERYDAY}
-    shares = {name: _everyday_share(text, name) for name, text in texts.items()}
-    words = {name: re.findall(r"[^\x00-\x7f]+", texts[name]) for name in texts}
-    fitting = [name for name, share in shares.items() if share >= 0.6]
-    if not fitting:
-        return None
-    best = max(fitting, key=shares.__getitem__)
-    characters = len(set("".join(words[best])))
-    stands_out = all(shares[name] < shares[best] - 0.15 for name in fitting if name != best)
-    is_korean = best == "cp949" and shares[best] > 0.98 and characters >= _LEAST_KOREAN_CHARACTERS
-    if is_korean or (stands_out and shares[best] >= 0.85 and characters >= _LEAST_CHARACTERS):
-        return _guessed_encoding(best)
-    readings = ", ".join(f"{words[name][0][:12]!r} in {name}" for name in fitting)
-    return _Encoding(
-        "ascii",
-        f"is not UTF-8, and its encoding is unclear ({readings}). Only its ASCII is read until "
-        "you set --encoding.",
-    )
-
-
-def _everyday_share(text: str, encoding: str) -> float:
-    """Of the characters outside ASCII. One that touches a Latin word is rather an accent."""
-    foreign = len(re.findall(r"[^\x00-\x7f]", text))
-    if not foreign or text.count(REPLACEMENT_CHARACTER) > 0.02 * foreign:
-        return 0.0
-    apart = re.findall(r"(?<![a-z])[^\x00-\x7f](?![a-z])", text)
-    everyday = re.compile(_EVERYDAY[encoding], re.DOTALL)
-    return sum(bool(everyday.fullmatch(one.encode(encoding, "replace"))) for one in apart) / foreign
-
-
-def _code_page(evidence: bytes) -> str:
-    """The Western one, unless whole words lie outside ASCII: a few accents prove nothing."""
+def _code_page(content: bytes) -> _Encoding:
+    """Where several fit as well, only ASCII is read: other text stops the run if it is needed."""
     from charset_normalizer import from_bytes
 
-    runs = re.findall(rb"[\x80-\xff]+", evidence)
-    words = [run for run in runs if len(run) > 2]
-    if len(words) <= len(runs) / 2:
-        return _WESTERN
-    best = from_bytes(b" ".join(words), cp_isolation=_NON_LATIN).best()
-    return best.encoding if best else "ascii"
+    lines = [line for line in content.splitlines() if not line.isascii()]
+    evidence = b"\n".join(lines[:-1][:_EVIDENCE_LINES] or lines)  # the last may be cut short
+    found = from_bytes(evidence, cp_isolation=_CODE_PAGES)  # the best first
+    fits = {codecs.lookup(one.encoding).name: (one.chaos, one.coherence) for one in found}
+    names = [name for name, fit in fits.items() if fit == next(iter(fits.values()))] or [_WESTERN]
+    if _WESTERN in names and not re.search(rb"[\x80-\xff]{3}", evidence):  # a few accents
+        names = [_WESTERN]
+    if len(names) > 1:
+        unclear = f"could be {' or '.join(names)}. Only its ASCII is read until you set --encoding."
+        return _Encoding("ascii", f"is not UTF-8, and {unclear}")
+    guess = f"reading it as {names[0]}. If that is wrong, set --encoding."
+    return _Encoding(names[0], f"is not UTF-8; {guess}")
 
 
 @dataclass(frozen=True)

@@ -248,3 +248,8 @@ def test_a_sheet_gives_the_clean_table(tmp_path):
         read_locations(None, path)
     with pytest.raises(DataError, match="lost digits"):
         read_locations(None, path, sheet="Empty")
+
+
+@pytest.mark.parametrize("name", ["m²", "Ísafjörður", "Öst", "Ñuñoa", "Città"])
+def test_one_accented_word_is_western_though_other_code_pages_fit_it(read, name):
+    assert read(f"id,x,y\n{name},0,0".encode("cp1252"))["location_id"].tolist() == [name]
