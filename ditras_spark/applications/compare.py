@@ -20,14 +20,13 @@ from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.logs import stage
 from ditras_spark.base.model import Model
-from ditras_spark.base.settings import Seed, Settings
+from ditras_spark.base.settings import NamedColumns, Seed, check_table_is_given
 from ditras_spark.base.units import Period
 from ditras_spark.core.arrays import Counts, Floats, Integers, added, chunks, expanded, occurrences
 from ditras_spark.core.measures import by_user, share_by_user
 from ditras_spark.core.stays import Places, StayArrays, places_of
 from ditras_spark.core.users import UserBatch, Users
 from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.table import Engine
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.evaluation.evaluate import judge, measured, with_groups
 from ditras_spark.evaluation.measures import measure_halves, split_users, with_own_territory
@@ -45,6 +44,7 @@ from ditras_spark.evaluation.routines import MeasuredSample, profile_of, routine
 from ditras_spark.generation.generate import generated_users
 from ditras_spark.generation.options import GenerateOptions
 from ditras_spark.generation.people import agents_like
+from ditras_spark.inputs.options import AttributesOptions
 from ditras_spark.inputs.people import PersonTable, read_attributes
 from ditras_spark.learning.learn import learn_with
 from ditras_spark.models.catalogue import family_of
@@ -84,6 +84,7 @@ def compare(
     epsilon: float | None = None,
     delta: float = 0,
     attributes: TableSource | None = None,
+    attributes_cols: NamedColumns | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Learns on half the users, and sets models against the other half.
@@ -102,6 +103,7 @@ def compare(
         delta: with `epsilon`, include the private model of routines too. No model is kept, and the
             result has no guarantee.
         attributes: as in `learn`, for the model of routines. The report then compares groups.
+        attributes_cols: as in `learn`.
         seed: chooses the halves, and the agents.
 
     Example:
@@ -111,13 +113,13 @@ def compare(
     """
     given = {"period": period, "typical_diary": typical_diary, "epsilon": epsilon, "seed": seed}
     given |= {"calibrate": calibrate, "routines": routines, "delta": delta}
-    options = CompareOptions.checked(given)
+    options = CompareOptions.checked(given | {"attributes_cols": attributes_cols})
     users = users_of(with_true_claims(real))
-    people = open_attributes(users.engine, options, attributes)
+    people = open_attributes(users, options, attributes)
     return compare_users(users, real_name, options, people)
 
 
-class CompareOptions(Settings):
+class CompareOptions(AttributesOptions):
     period: Period | None = Field(None, description="as for learn, with its defaults")
     typical_diary: Literal["home", "regularity"] = Field(
         "home", description="as for learn; the fitted models do not use it"
@@ -141,13 +143,14 @@ class CompareOptions(Settings):
 
 
 def open_attributes(
-    engine: Engine, options: CompareOptions, attributes: TableSource | None
+    real: EngineUsers, options: CompareOptions, attributes: TableSource | None
 ) -> PersonTable | None:
+    check_table_is_given("attributes", options.attributes_cols, attributes)
     if attributes is None:
         return None
     if not options.routines:
         raise ConfigError(NEEDS_ROUTINES)
-    return read_attributes(engine, attributes)
+    return read_attributes(real.engine, attributes, None, options.attributes_cols, real)
 
 
 def compare_users(

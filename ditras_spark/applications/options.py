@@ -15,6 +15,7 @@ from ditras_spark.base.settings import (
     Seed,
     Settings,
     WallTime,
+    ZonesCols,
     flag_of,
 )
 from ditras_spark.models.options import PAPER_CONSTANTS
@@ -62,6 +63,10 @@ _Hours = Annotated[str, _list_that_passes(parse_hours), Accepts(str | Sequence[s
 class SelectionOptions(Settings):
     zones: _Zones | None = Field(
         None, description="count by these zones: polygons, or a table of location_id and zone"
+    )
+    zones_cols: ZonesCols | None = Field(
+        None,
+        description="which columns of --zones are location_id and zone, as zone=TAZ",
     )
     days: _Days | None = Field(
         None, description="only these days: weekdays, weekend, mon,fri, mon-thu or dates"

@@ -16,6 +16,7 @@ from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.geometry import points_of
 from ditras_spark.base.logs import log
 from ditras_spark.base.schemas import id_array
+from ditras_spark.base.settings import check_table_is_given
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.purposes import PURPOSES, purposes_of
@@ -23,6 +24,7 @@ from ditras_spark.core.territory import NO_ZONE, Zoning
 from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.table import Columns, Table
 from ditras_spark.engines.users import EngineUsers
+from ditras_spark.inputs.locations import stored_id_column
 from ditras_spark.inputs.zones import read_zones
 
 Options = TypeVar("Options", bound=SelectionOptions)
@@ -105,17 +107,21 @@ def selections_of(
                 f"{format_minutes(users.slot_minutes)}. Start and end where a slot does."
             )
     purpose = None if options.purpose is None else PURPOSES.index(options.purpose)
-    zonings = [None] * len(datasets) if zones is None else _zonings(datasets, zones)
+    check_table_is_given("zones", options.zones_cols, zones)
+    zonings = [None] * len(datasets) if zones is None else _zonings(datasets, zones, options)
     return [
         Selection(users, zoning, window, purpose)
         for users, zoning in zip(datasets, zonings, strict=True)
     ]
 
 
-def _zonings(datasets: Sequence[EngineUsers], zones: Any) -> Sequence[Zoning | None]:
+def _zonings(
+    datasets: Sequence[EngineUsers], zones: Any, options: SelectionOptions
+) -> Sequence[Zoning | None]:
     locations = _all_locations([users.locations for users in datasets])
     spark = next(filter(None, (users.engine.spark for users in datasets)), None)
-    zoning = read_zones(spark, zones, locations, with_counts=False)
+    ids = stored_id_column(datasets[-1].details)
+    zoning = read_zones(spark, zones, locations, options.zones_cols, ids, with_counts=False)
     outside = locations["location_id"][zoning.of_location == NO_ZONE].tolist()
     if outside:
         log.warning(

@@ -161,6 +161,47 @@ PathList = Annotated[
 ]
 
 
+def named_columns(text: str | None) -> dict[str, str]:
+    """From `ours=theirs,...`: the column that the user named for each of our names."""
+    parts = re.split(r",(?=\s*\w+\s*=)", text) if text else []  # a name may hold a comma
+    pairs = (part.partition("=") for part in parts)
+    return {ours.strip(): theirs.strip() for ours, _, theirs in pairs}
+
+
+def _naming(*keys: str) -> BeforeValidator:
+    """TOML and Python may give a table where a flag has `a=b,c=d`."""
+
+    def validate(value: object) -> str:
+        text = str(value)
+        if isinstance(value, Mapping):
+            text = ",".join(f"{ours}={theirs}" for ours, theirs in value.items())
+        named = named_columns(text)
+        if not (named and all(named.values()) and named.keys() <= set(keys)):
+            raise ValueError(f"write {keys[0]}=NAME, for any of {', '.join(keys)}; not {text!r}")
+        return text
+
+    return BeforeValidator(validate)
+
+
+NamedColumns = str | Mapping[str, str]
+ZonesCols = Annotated[
+    str, _naming("location_id", "zone", "residents", "jobs"), Accepts(NamedColumns)
+]
+PopulationCols = Annotated[
+    str,
+    _naming("user_id", "household_id", "home_id", "zone", "work_id", "weight"),
+    Accepts(NamedColumns),
+]
+AttributesCols = Annotated[str, _naming("user_id", "weight"), Accepts(NamedColumns)]
+TiesCols = Annotated[str, _naming("user_id", "other_id"), Accepts(NamedColumns)]
+
+
+def check_table_is_given(key: str, cols: str | None, table: object) -> None:
+    """`cols` are named for the table with that key, as `zones_cols` are for `zones`."""
+    if cols and table is None:
+        raise ConfigError(f"{flag_of(key)}-cols needs {flag_of(key)}.")
+
+
 class OutputSettings(Settings):
     out: PathText = Field(description="folder to write, at any URI that Spark writes")
     overwrite: bool = Field(False, description="replace an earlier output")

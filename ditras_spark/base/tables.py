@@ -98,13 +98,6 @@ def as_pandas(value: object, name: str = "The table") -> pd.DataFrame:
     return frame
 
 
-def in_pandas_if_local(source: object, name: str) -> Any:
-    """For an argument that may also be a path or a DataFrame of Spark, which stay as they are."""
-    if isinstance(source, str | os.PathLike) or is_spark_frame(source):
-        return source
-    return as_pandas(source, name)
-
-
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """An index with no name only counts rows, so it is left out."""
     levels = [name for name in frame.index.names if name is not None and name not in frame]

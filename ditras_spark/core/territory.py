@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import EARTH_RADIUS_M, SPHERE, axes_of, points_of
 from ditras_spark.base.provenance import Provenance
+from ditras_spark.base.readings import IdColumn
 from ditras_spark.core.arrays import Floats, Integers
 
 NO_ZONE = -1
@@ -122,6 +123,7 @@ class Zoning:
             They add up to their zone's.
         jobs_by_location: if each was given its own count.
         provenance: that of its table, if that came from one of our outputs.
+        name_column: where the names came from.
     """
 
     names: pa.Array
@@ -132,6 +134,7 @@ class Zoning:
     residents_by_location: Integers | None = None
     jobs_by_location: Floats | None = None
     provenance: Provenance = field(default_factory=dict)
+    name_column: IdColumn = field(default_factory=IdColumn)
 
     def __len__(self) -> int:
         return len(self.names)

@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
-from ditras_spark.core.arrays import Floats, Integers, occurrences
+from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.jit import kernel
 from ditras_spark.core.measures import Positions
 from ditras_spark.core.stays import StayArrays, places_of
-from ditras_spark.core.users import UserBatch, Users, id_hashes
+from ditras_spark.core.users import UserBatch, UserLookup, Users, are_users, id_hashes
 
 _SAMPLE_TIES, _SAMPLE_STAYS, _STRANGERS = 3_000, 2_000_000, 20_000
 _STAYS = pa.schema(dict.fromkeys(("user", "location", "start_slot", "end_slot"), pa.int64()))
@@ -62,9 +62,7 @@ class Likeness(NamedTuple):
 def tied_sample(users: Users, ties: Ties, seed: int) -> TiedSample:
     """Two passes: which of the named users exist, and the stays of a bounded sample of ties."""
     hashes = id_hashes(ties.ids.cast(pa.string()))
-    everyone = _Lookup(hashes)
-    known = users.count(lambda batch: {"users": occurrences(everyone.of(batch) + 1)})["users"]
-    is_known = known.dense(len(hashes) + 1)[1:] > 0
+    is_known = are_users(users, ties.ids)
     low, high = np.sort(ties.pairs, axis=1).T
     is_usable = is_known[low] & is_known[high]
     keys = np.unique((low * len(hashes) + high)[is_usable & (low != high)])
@@ -94,23 +92,11 @@ def tied_sample(users: Users, ties: Ties, seed: int) -> TiedSample:
     # By the users' own ids, so that the order of the file changes nothing.
     luck = hashes[pairs].sum(axis=1) * (2 * (seed % 2**31) + 0x1E3779B97F4A7C15)
     chosen, drawn = np.unique(hashes[pairs[np.argsort(luck)[:_SAMPLE_TIES]]], return_inverse=True)
-    stays = _stays_of(users, _Lookup(chosen), _SAMPLE_STAYS // len(chosen))
+    stays = _stays_of(users, UserLookup(chosen), _SAMPLE_STAYS // len(chosen))
     return TiedSample(stays, np.sort(drawn.reshape(-1, 2), axis=1), degrees[degrees > 0], counts)
 
 
-class _Lookup:
-    def __init__(self, hashes: Integers) -> None:
-        self._order = np.argsort(hashes)
-        self._sorted = hashes[self._order]
-
-    def of(self, batch: UserBatch) -> Integers:
-        """Where each user stands among the hashes, or -1."""
-        own = id_hashes(batch.ids.cast(pa.string()))
-        at = np.minimum(np.searchsorted(self._sorted, own), len(self._sorted) - 1)
-        return np.where(self._sorted[at] == own, self._order[at], -1)
-
-
-def _stays_of(users: Users, chosen: _Lookup, stays_a_user: int) -> StayArrays:
+def _stays_of(users: Users, chosen: UserLookup, stays_a_user: int) -> StayArrays:
     def early_stays(batch: UserBatch) -> list[dict[str, Integers]]:
         stays, user = batch.stays, chosen.of(batch)[batch.stays.user]
         kept = (user >= 0) & (np.arange(len(user)) - stays.offsets[stays.user] < stays_a_user)

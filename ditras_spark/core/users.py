@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import xxhash
 
 from ditras_spark.base.units import Clock
-from ditras_spark.core.arrays import Counts, Floats, Integers, Mask
+from ditras_spark.core.arrays import Counts, Floats, Integers, Mask, occurrences
 from ditras_spark.core.record_timing import TimedUsers
 from ditras_spark.core.stays import StayArrays
 
@@ -79,6 +79,27 @@ def id_hashes(ids: pa.Array, salt: bytes | None = None) -> Integers:
     seed = _SPARKS_SEED if salt is None else xxhash.xxh64_intdigest(salt, _SPARKS_SEED)
     hashes = (xxhash.xxh64_intdigest(value, seed) for value in id_bytes(ids))
     return np.fromiter(hashes, np.uint64, len(ids)).view(np.int64)
+
+
+class UserLookup:
+    """Finds users among some `id_hashes` of ids as text."""
+
+    def __init__(self, hashes: Integers) -> None:
+        self._order = np.argsort(hashes)
+        self._sorted = hashes[self._order]
+
+    def of(self, batch: UserBatch) -> Integers:
+        """Where each user stands among the hashes, or -1."""
+        own = id_hashes(batch.ids.cast(pa.string()))
+        at = np.minimum(np.searchsorted(self._sorted, own), len(self._sorted) - 1)
+        return np.where(self._sorted[at] == own, self._order[at], -1)
+
+
+def are_users(users: Users, ids: pa.Array) -> Mask:
+    """In one pass over the users."""
+    lookup = UserLookup(id_hashes(ids.cast(pa.string())))
+    found = users.count(lambda batch: {"users": occurrences(lookup.of(batch) + 1)})["users"]
+    return found.dense(len(ids) + 1)[1:] > 0
 
 
 def id_keys(ids: pa.Array) -> Integers:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.core.jit import announce_empty_cache
@@ -25,6 +25,9 @@ from ditras_spark.storage.frames import (
 from ditras_spark.storage.parquet import write_table
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.publishing import Output
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 _ROWS_PER_PARTITION = 250_000
 
@@ -99,6 +102,14 @@ def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
         user_table=stored.table("users", engine.read),
         timing=stored.table(TIMING, engine.read),
     )
+
+
+def engine_of(spark: "SparkSession | None") -> Engine:
+    if spark is None:
+        return LocalEngine()
+    from ditras_spark.engines.spark import SparkEngine
+
+    return SparkEngine(spark)
 
 
 def store_tables(

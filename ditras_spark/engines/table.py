@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ditras_spark.core.arrays import Integers, starts_run
-from ditras_spark.core.users import Batches, id_bytes, whole_users
+from ditras_spark.core.users import Batches, id_bytes, numbered_users, whole_users
 from ditras_spark.storage.manifest import SMALL_TABLE
 from ditras_spark.storage.parquet import write_file
 from ditras_spark.storage.paths import StoragePath
@@ -212,6 +212,33 @@ def totals(table: Table) -> dict[str, Any]:
 
     parts = table.map(lambda b: [pa.RecordBatch.from_pylist([sums_of(b)], schema)], schema)
     return sums_of(parts.collected().to_batches())
+
+
+def count_groups(grouped: Table, key: str = "user_id") -> int:
+    """The values of the `key` that a table is grouped by."""
+    schema = pa.schema({"groups": pa.int64()})
+
+    def counts(batches: Batches) -> Batches:
+        groups = (len(numbered_users(rows[key])[0]) for rows in whole_users(batches, key=key))
+        yield pa.record_batch([[sum(groups)]], schema)
+
+    return totals(grouped.select(key).map(counts, schema))["groups"]
+
+
+def moved_to(engine: Engine, table: Table, its_engine: Engine) -> Table:
+    """For a caller's DataFrame, which may not be of the engine's kind."""
+    if (its_engine.spark is None) == (engine.spark is None):
+        return table
+    rows = table.collected().cast(table.schema)
+    fetch = engine.share(rows)
+    count = -(-len(rows) // ROWS_PER_BATCH)
+
+    def parts(numbers: Batches) -> Batches:
+        for batch in numbers:
+            for number in batch["id"].to_pylist():
+                yield from fetch().slice(number * ROWS_PER_BATCH, ROWS_PER_BATCH).to_batches()
+
+    return engine.numbers(count, max(1, min(count, 2 * engine.cores))).map(parts, rows.schema)
 
 
 def store(table: Table, folder: StoragePath) -> int:

@@ -14,15 +14,13 @@ from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
-from ditras_spark.base.settings import Seed, Settings
-from ditras_spark.base.tables import in_pandas_if_local
+from ditras_spark.base.settings import NamedColumns, Seed, check_table_is_given
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core.histograms import jensen_shannon
 from ditras_spark.core.measures import Histograms
 from ditras_spark.core.territory import Zones
 from ditras_spark.core.ties import Ties
 from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.table import Engine
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.evaluation.friends import friend_figures, own_ties
 from ditras_spark.evaluation.groups import own_people, real_groups
@@ -44,13 +42,13 @@ from ditras_spark.evaluation.routines import (
     routine_scores,
     sample_of,
 )
+from ditras_spark.inputs.options import UserTablesOptions
 from ditras_spark.inputs.people import PersonTable, read_attributes
 from ditras_spark.inputs.ties import read_ties
 from ditras_spark.storage.generated import with_true_claims
 
 if TYPE_CHECKING:
-    from ditras_spark.base.tables import LocalFrame, TableSource
-    from ditras_spark.inputs.ties import TieSource
+    from ditras_spark.base.tables import TableSource
 
 _SAMPLE_AGENTS = 40
 
@@ -66,8 +64,10 @@ def evaluate(
     *,
     real_name: str = "real",
     model: Model | None = None,
-    ties: TieSource | LocalFrame | None = None,
+    ties: TableSource | None = None,
     attributes: TableSource | None = None,
+    ties_cols: NamedColumns | None = None,
+    attributes_cols: NamedColumns | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Compares one synthetic dataset, or several by name, with a real one.
@@ -81,6 +81,7 @@ def evaluate(
         ties: the real users' pairs of friends, as for `learn`. Generated datasets have their own.
         attributes: the real users' ages, cars or the like, as for `learn`. The report then compares
             groups, by each attribute that the agents have too.
+        ties_cols, attributes_cols: as for `learn`.
         seed: chooses the sample, and the halves of the real users that give the noise floor.
 
     Example:
@@ -88,18 +89,18 @@ def evaluate(
         >>> list(evaluation.table().index)
         ['synthetic', 'noise floor']
     """
-    seed = EvaluateOptions.checked({"seed": seed}).seed
+    given = {"seed": seed, "ties_cols": ties_cols, "attributes_cols": attributes_cols}
+    options = EvaluateOptions.checked(given)
     named = {"synthetic": synthetic} if isinstance(synthetic, Dataset | EngineUsers) else synthetic
     if not isinstance(named, Mapping) or not named:
         raise ConfigError("synthetic must be a Dataset, or a dict of at least one by name.")
     datasets = {name: users_of(with_true_claims(dataset)) for name, dataset in named.items()}
-    pairs = None if ties is None else in_pandas_if_local(ties, "ties")
     users = users_of(with_true_claims(real))
-    inputs = open_inputs(users.engine, pairs, attributes)
-    return evaluate_users(users, datasets, real_name, model, seed, inputs)
+    inputs = open_inputs(users, ties, attributes, options)
+    return evaluate_users(users, datasets, real_name, model, options.seed, inputs)
 
 
-class EvaluateOptions(Settings):
+class EvaluateOptions(UserTablesOptions):
     seed: Seed = Field(0, description="chooses the halves of the real users for the noise floor")
 
 
@@ -111,10 +112,17 @@ class EvaluateInputs(NamedTuple):
 
 
 def open_inputs(
-    engine: Engine, ties: TieSource | None, attributes: TableSource | None
+    real: EngineUsers,
+    ties: TableSource | None,
+    attributes: TableSource | None,
+    cols: UserTablesOptions,
 ) -> EvaluateInputs:
-    people = None if attributes is None else read_attributes(engine, attributes)
-    pairs = None if ties is None else read_ties(engine.spark, ties)
+    check_table_is_given("attributes", cols.attributes_cols, attributes)
+    check_table_is_given("ties", cols.ties_cols, ties)
+    people = None
+    if attributes is not None:
+        people = read_attributes(real.engine, attributes, None, cols.attributes_cols, real)
+    pairs = None if ties is None else read_ties(real.engine.spark, ties, cols.ties_cols, real)
     return EvaluateInputs(pairs, people)
 
 

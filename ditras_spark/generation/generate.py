@@ -20,6 +20,7 @@ from ditras_spark.base.guarantee import LIKE, POPULATION
 from ditras_spark.base.keywords import GenerateKeywords
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
+from ditras_spark.base.readings import UNUSED_IDS
 from ditras_spark.base.schemas import (
     TIES,
     WALL_TIME,
@@ -36,8 +37,8 @@ from ditras_spark.core.record_timing import DEFAULT_MAX_GAP, SlotTraces
 from ditras_spark.core.stays import row_format
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.users import Batches, UserBatch, id_keys
-from ditras_spark.engines.datasets import frame_of, user_frame_of, users_of
-from ditras_spark.engines.local import LocalEngine, LocalTable
+from ditras_spark.engines.datasets import engine_of, frame_of, user_frame_of, users_of
+from ditras_spark.engines.local import LocalTable
 from ditras_spark.engines.table import Engine, Table
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.generation.attributes import Attributes
@@ -45,9 +46,9 @@ from ditras_spark.generation.inputs import (
     GenerateInputs,
     ScenarioSource,
     guarantee_holds,
-    locations_for,
     names_given,
     open_inputs,
+    own_inputs,
 )
 from ditras_spark.generation.options import GenerateOptions, build_simulator, checked_options
 from ditras_spark.generation.people import Observed, agents_like, roster_for, with_jobs
@@ -141,7 +142,7 @@ def generate(  # type: ignore[misc]
     given = names_given(zones=zones, population=population, scenario=scenario, like=like)
     checked = checked_options(options, given)
     observed = None if like is None else observed_for(model, _users_beside(spark, like))
-    engine = _engine_of(spark)
+    engine = engine_of(spark)
     inputs = open_inputs(engine, model, checked, locations, zones, population, scenario)
     made = generated_users(engine, model, inputs, observed, checked)
     records = None
@@ -162,14 +163,6 @@ def generate(  # type: ignore[misc]
         records=records,
     )
     return remembered(agents)
-
-
-def _engine_of(spark: SparkSession | None) -> Engine:
-    if spark is None:
-        return LocalEngine()
-    from ditras_spark.engines.spark import SparkEngine
-
-    return SparkEngine(spark)
 
 
 def _users_beside(spark: SparkSession | None, like: Dataset) -> EngineUsers:
@@ -203,7 +196,7 @@ def generated_users(
 ) -> EngineUsers:
     """With no `inputs`, the agents live on the model's own territory."""
     observed = options.observed_slots(model.clock) if like is None else None
-    inputs = inputs or GenerateInputs(locations_for(model, None))
+    inputs = inputs or own_inputs(model)
     territory, zoning, scenario = inputs.territory, inputs.zoning, inputs.scenario
     with stage("Building the gravity table"):
         simulation = build_simulator(model, territory, options)
@@ -232,6 +225,8 @@ def generated_users(
         "counts": {"users": roster.size},
         provenance.KEY: provenance.carried(territory),
     }
+    if inputs.unused_ids:
+        details[UNUSED_IDS] = [*inputs.unused_ids]
     if roster.people != roster.size:
         details["counts"]["people"] = round(roster.people)
     if options.records:
@@ -296,7 +291,8 @@ def generate_in_process(
     observed = checked.observed_slots(model.clock)
     _check_hours(model, *observed)
     agents = checked.agents or 0
-    simulator = build_simulator(model, locations_for(model, locations), checked).among(agents)
+    territory = open_inputs(engine_of(None), model, checked, locations).territory
+    simulator = build_simulator(model, territory, checked).among(agents)
     population = observed_throughout(np.arange(agents), *observed)
     rows = simulator.row_format
     parts = map_in_threads(

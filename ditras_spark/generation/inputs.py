@@ -6,11 +6,12 @@ Executors import this package and have no need of the readers, so each is loaded
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import pyarrow as pa
 
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.logs import log, stage
@@ -24,6 +25,8 @@ from ditras_spark.base.provenance import (
     provenance_of,
     with_provenance,
 )
+from ditras_spark.base.readings import UNUSED_IDS, IdColumn
+from ditras_spark.base.settings import check_table_is_given
 from ditras_spark.core.territory import Zoning
 from ditras_spark.engines.table import Engine
 from ditras_spark.generation.options import GenerateOptions
@@ -33,7 +36,7 @@ from ditras_spark.models.catalogue import family_of
 from ditras_spark.storage.paths import read_toml, storage_path
 
 if TYPE_CHECKING:
-    from ditras_spark.base.tables import LocalFrame, TableSource
+    from ditras_spark.base.tables import TableSource
     from ditras_spark.inputs.people import PersonTable
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -43,12 +46,16 @@ _WEIGHED_PLACES = {"home_weight": "homes", "second_weight": "workplaces and othe
 
 @dataclass(frozen=True, eq=False)
 class GenerateInputs:
-    """What was read. The zones and the population name rows of the `territory`."""
+    """What was read. The zones and the population name rows of the `territory`.
+
+    `unused_ids` are as under `readings.UNUSED_IDS`.
+    """
 
     territory: pd.DataFrame
     zoning: Zoning | None = None
     population: PersonTable | None = None
     scenario: Scenario | None = None
+    unused_ids: Sequence[str] = ()
 
 
 def names_given(**inputs: object) -> list[str]:
@@ -59,29 +66,63 @@ def open_inputs(
     engine: Engine,
     model: Model,
     options: GenerateOptions,
-    locations: LocalFrame | None = None,
+    locations: TableSource | None = None,
     zones: TableSource | None = None,
     population: TableSource | None = None,
     scenario: ScenarioSource | None = None,
+    location_options: Mapping[str, Any] | None = None,
 ) -> GenerateInputs:
     """What the model or the options rule out is refused before any table is read."""
+    from ditras_spark.inputs.locations import open_locations, stored_id_column
+
+    check_table_is_given("zones", options.zones_cols, zones)
+    check_table_is_given("population", options.population_cols, population)
     _check_model(model, options, names_given(zones=zones, population=population, scenario=scenario))
     changes = None if scenario is None else _open_scenario(engine, scenario)
     if options.start is not None:
         options.observed_slots(model.clock)  # refuses a time that does not fit the slots
-    territory = locations_for(model, locations)
+    if locations is None:
+        inputs, ids = own_inputs(model), stored_id_column(model.details)
+    else:
+        read = open_locations(engine.spark, locations, location_options or {})
+        inputs = GenerateInputs(_other_locations(read.table, model), unused_ids=read.unused_ids)
+        ids = read.id_column_for_numbers
+    territory = inputs.territory
+    _warn_if_not_covered(model, territory)
     zoning = None
     if zones is not None:
         from ditras_spark.inputs.zones import read_zones
 
-        zoning = read_zones(engine.spark, zones, territory)
+        zoning = read_zones(engine.spark, zones, territory, options.zones_cols, ids)
     people = None
     if population is not None:
         from ditras_spark.inputs.people import read_population
 
         with stage("Reading the population"):
-            people = read_population(engine, population, territory, zoning)
-    return GenerateInputs(territory, zoning, people, changes)
+            cols = options.population_cols
+            people = read_population(engine, population, territory, zoning, cols, ids)
+    if changes is not None:
+        _check_named_places(changes, IdColumn() if locations is None else ids, zoning)
+    return replace(inputs, zoning=zoning, population=people, scenario=changes)
+
+
+def own_inputs(model: Model) -> GenerateInputs:
+    """For agents on the model's own territory."""
+    if model.locations is None:
+        raise ConfigError("A transition table has no territory of its own. Add --locations.")
+    territory = with_provenance(model.locations, provenance_of(model.locations, model.details))
+    return GenerateInputs(territory, unused_ids=model.details.get(UNUSED_IDS, ()))
+
+
+def _check_named_places(scenario: Scenario, location_ids: IdColumn, zoning: Zoning | None) -> None:
+    from ditras_spark.inputs.checks import check_listed_ids
+
+    zone_names = zoning.name_column if zoning else IdColumn()
+    listings = {"locations": location_ids, "zones": zone_names, "home_zones": zone_names}
+    for key, listing in listings.items():
+        lists = (getattr(change, key, None) or () for change in scenario.changes.values())
+        if named := [str(one) for ids in lists for one in ids]:
+            check_listed_ids(listing, pa.array(named), scenario.source)
 
 
 def _check_model(model: Model, options: GenerateOptions, given: list[str]) -> None:
@@ -110,9 +151,7 @@ def _open_scenario(engine: Engine, given: ScenarioSource) -> Scenario:
     return Scenario(changes_in(document, str(path)), str(path))
 
 
-def locations_for(model: Model, given: LocalFrame | None) -> pd.DataFrame:
-    """`given`, checked and sorted by id, or else the model's own."""
-    locations = _own_locations(model) if given is None else _checked_locations(given, model)
+def _warn_if_not_covered(model: Model, locations: pd.DataFrame) -> None:
     if model.privacy and (exposed := _not_covered(model, carried(locations))):
         log.warning(
             "The model's guarantee does not cover these locations "
@@ -120,19 +159,9 @@ def locations_for(model: Model, given: LocalFrame | None) -> pd.DataFrame:
             "personal data. For agents that you may share, leave out --locations, or give a public "
             "table of your own."
         )
-    return locations
 
 
-def _own_locations(model: Model) -> pd.DataFrame:
-    if model.locations is None:
-        raise ConfigError("A transition table has no territory of its own. Add --locations.")
-    return with_provenance(model.locations, provenance_of(model.locations, model.details))
-
-
-def _checked_locations(given: LocalFrame, model: Model) -> pd.DataFrame:
-    from ditras_spark.inputs.locations import clean_locations
-
-    locations = clean_locations(given, "the locations")
+def _other_locations(locations: pd.DataFrame, model: Model) -> pd.DataFrame:
     for weight, places in _WEIGHED_PLACES.items():
         if weight not in locations and weight in getattr(model.locations, "columns", ()):
             log.warning(

@@ -12,10 +12,12 @@ from pydantic import Field, PlainSerializer, PlainValidator
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.model import Model
 from ditras_spark.base.settings import (
+    PopulationCols,
     PositiveDuration,
     Seed,
     Settings,
     WallTime,
+    ZonesCols,
     config_error,
     flag_of,
     suggestion,
@@ -69,6 +71,15 @@ class GenerateOptions(Settings):
     agents: int | None = Field(None, ge=1, le=10**10, description="how many agents")
     sample: float | None = Field(
         None, gt=0, le=1, description="generate this share of the residents, with weights"
+    )
+    zones_cols: ZonesCols | None = Field(
+        None,
+        description="which columns of --zones are location_id, zone, residents, jobs; as zone=TAZ",
+    )
+    population_cols: PopulationCols | None = Field(
+        None,
+        description="which columns of --population are user_id, household_id, home_id, zone, "
+        "work_id and weight, as household_id=hh",
     )
     start: WallTime | None = Field(None, description="local time, such as 2025-03-03T08:00")
     duration: PositiveDuration | None = Field(None, description="such as 744h or 7d")

@@ -9,8 +9,11 @@ from dataclasses import replace
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE, SPHERE, Axes
-from ditras_spark.readers.header import Header, Role, ordered_words, plain_name
+from ditras_spark.readers.header import Header, Role, ordered_words, plain_name, words_of
 
+ADDED_BY_TOOLS = ("fid", "gid", "objectid", "ogcfid", "index")
+# What pandas and R write for their row numbers.
+UNNAMED = re.compile(r"_\d+|Unnamed: \d+|__index_level_\d+__")
 # Stands in a message for the flag of a role that has none.
 RENAME = "another name for one of them"
 
@@ -49,14 +52,28 @@ END = Role("end time", "--end-col", (f"{_ENDS} departuretime",))
 DATE = Role("date", "--time-col", ("date", "day dt startdate eventdate"), "date")
 # Other keys of partitions, such as ingestion_date, say nothing certain of when a record happened.
 DATE_KEYS = ("date", "dt", "ds", "day", "event_date", "event_day")
-LOCATION = Role("location", "--location-col", ("locationid", _PLACES, "ci cid eci"))
-DESTINATION = Role("destination", "--destination-col", LOCATION.tiers)
+LOCATION = Role(
+    "location",
+    "--location-col",
+    ("locationid", _PLACES, "ci cid eci"),
+    documented="locationid location tower towerid cell cellid venue venueid",
+)
+DESTINATION = replace(LOCATION, noun="destination", flag="--destination-col")
 DURATION = Role(
     "duration",
     "--duration-col",
     ("dur staytime staylength timespent traveltime triptime tripduration tripseconds minutes",),
     "duration dwell dur",
 )
+ORDER = Role(
+    "trips' order",
+    "--order-col",
+    (
+        "tripno tripnr tripnum tripnumber tripseq tripsequence triporder tripindex tdtrpnum",
+        "seq sequence",
+    ),
+)
+TRIP_ID = replace(ORDER, tiers=("tripid",))
 HOUSEHOLD = Role("household", "--user-col", ("household householdid houseid hh hhid hid sampn",))
 LOCATION_ID = Role("id", "--id-col", ("locationid", _PLACES, "ci cid eci", "id geoid", "code"))
 LAT = Role("latitude", "--lat-col", ("lat latitude", "intptlat latitudee7 late7"), "lat latitude")
@@ -130,6 +147,57 @@ USUAL_NAMES = frozenset(
     for name in tier.split()
 ) | {"householdid", "household", "homeid", "workid", "age", "sex", "gender", "income"}
 
+_NAMED_LIKE_AN_ID = re.compile(r"id\b|\bid|(code|key|index)\b|^(h3|quadkey|geohash|fips)")
+_OF_NO_KEY = frozenset(
+    [
+        "duration",
+        "dur",
+        "age",
+        "year",
+        "month",
+        "day",
+        "weekday",
+        "hour",
+        "minute",
+        "minutes",
+        "second",
+        "seconds",
+        "time",
+        "date",
+        "timestamp",
+        "count",
+        "size",
+        "weight",
+        "accuracy",
+        "distance",
+        "speed",
+        "height",
+        "azimuth",
+        "bytes",
+        "income",
+        "cars",
+        "trips",
+        "seq",
+        "order",
+        "callee",
+        "called",
+        "mode",
+        "purpose",
+        "sex",
+        "gender",
+        "residents",
+        "population",
+        "pop",
+        "jobs",
+        "visits",
+        "lat",
+        "lon",
+        "lng",
+        "x",
+        "y",
+    ]
+)
+
 _ORIGIN_WORDS = (
     "origin orig origen o start started strt begin from pickup pu departure depart dep source"
 )
@@ -139,6 +207,21 @@ _DESTINATION_WORDS = (
 # Alone, these name a time. The other words then name a place.
 _OF_TIMES = ("start", "begin", "departure", "depart", "dep", "end", "arrival", "arrive", "arr")
 _TOO_SHORT_ALONE = ("o", "d", "pu", "do", "source", "stop")
+
+
+def could_be_key(name: str) -> bool:
+    """False for a measure, a place in an order, or a tool's own number of the row."""
+    is_added = plain_name(name) in ADDED_BY_TOOLS or UNNAMED.fullmatch(name)
+    return not (is_added or words_of(name) & _OF_NO_KEY)
+
+
+def counts_people(name: str) -> bool:
+    """Of a column of weights, which may also be fractions of no unit."""
+    return not words_of(name) & {"relevance", "weight"}
+
+
+def is_named_like_an_id(name: str) -> bool:
+    return bool(_NAMED_LIKE_AN_ID.search(re.sub(r"[\d_]{2,}|_", " ", name.lower())))
 
 
 def find_coordinates(header: Header, stated: Sequence[str | None]) -> tuple[Axes, str, str] | None:
@@ -152,6 +235,14 @@ def find_coordinates(header: Header, stated: Sequence[str | None]) -> tuple[Axes
         if any(names):
             raise header.missing(roles[1] if first else roles[0])
     return None
+
+
+def usual_coordinates(header: Header, axes: Axes) -> tuple[str, ...]:
+    """Both columns, if each has a usual name that no other has; else none."""
+    roles = (LAT, LON) if axes == SPHERE else (X, Y)
+    known = {name: header.known_as.get(name, name) for name in header.names}
+    found = [[name for name in known if role.is_usual(known[name])] for role in roles]
+    return tuple(names[0] for names in found) if all(len(names) == 1 for names in found) else ()
 
 
 def missing_coordinates(header: Header) -> DataError:

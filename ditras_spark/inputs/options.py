@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ditras_spark.base.settings import Accepts, Settings
+from ditras_spark.base.settings import Accepts, AttributesCols, Settings, TiesCols
 from ditras_spark.readers.options import Names
 
 
@@ -51,3 +51,15 @@ class LocationOptions(Settings):
     @property
     def coordinate_columns(self) -> list[str | None]:
         return [self.lat_col, self.lon_col, self.x_col, self.y_col]
+
+
+class AttributesOptions(Settings):
+    attributes_cols: AttributesCols | None = Field(
+        None, description="which columns of --attributes are user_id and weight, as user_id=caller"
+    )
+
+
+class UserTablesOptions(AttributesOptions):
+    ties_cols: TiesCols | None = Field(
+        None, description="which columns of --ties hold the ids, as user_id=a,other_id=b"
+    )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,7 +13,7 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE, SPHERE, Axes
 from ditras_spark.core.arrays import Floats, Mask
 from ditras_spark.readers import cells
-from ditras_spark.readers.header import Header, plain_name
+from ditras_spark.readers.header import Header, as_argument, plain_name
 from ditras_spark.readers.maps import parsed_geometries, to_degrees
 
 _NUMBER = r"[+-]?\d+(?:[.,]\d+)?"
@@ -124,6 +125,17 @@ def are_possible(first: Floats, second: Floats, axes: Axes) -> Mask:
     if axes == PLANE:
         return (np.abs(first) < _MOST_PLANE_M) & (np.abs(second) < _MOST_PLANE_M)
     return (np.abs(first) <= 90) & (np.abs(second) <= 180) & ((first != 0) | (second != 0))
+
+
+def check_metres(x: pd.Series, y: pd.Series, source: str) -> None:
+    """GIS programs export degrees under the names X and Y."""
+    if len(x) and (x.abs() <= 180).all() and (y.abs() <= 90).all() and (x % 1 + y % 1).any():
+        east = as_argument(str(x.name))
+        north = as_argument(str(y.name))
+        raise DataError(
+            f"{source}: {x.name!r} and {y.name!r} could be degrees or metres. For degrees add "
+            f"--lon-col {east} --lat-col {north}; for metres, --x-col {east} --y-col {north}."
+        )
 
 
 def _units_per_degree(name: str) -> int:

@@ -13,23 +13,21 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ditras_spark.base.geometry import EARTH_RADIUS_M, Axes, ground_distance_m, to_points
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.inputs import reasons
-from ditras_spark.inputs.locations import ALWAYS_S
-from ditras_spark.inputs.values import without_leading_zeros
+from ditras_spark.inputs.ids import NOWHERE, similar_id, without_leading_zeros
+from ditras_spark.inputs.service_periods import ALWAYS_S
 from ditras_spark.readers import cells
+from ditras_spark.readers.maps import from_degrees
 
 # A key's number and a time make one integer that sorts by both.
 _TIME_BITS = 36
 _TIME_LIMITS_S = (-(2**35), 2**35 - 1)
 
 Places = NDArray[np.int64]
-
-NOWHERE = -1
 
 _GEOS = threading.Lock()  # a prepared polygon builds its index at first use, unsafely in threads
 
@@ -86,17 +84,11 @@ class PolygonFinder:
         shapely.prepare(polygons)
         return shapely.STRtree(polygons)
 
-    @cached_property
-    def _projection(self) -> Any:
-        import pyproj
-
-        return pyproj.Transformer.from_crs("OGC:CRS84", self.crs, always_xy=True)
-
     def find(self, first: Floats, second: Floats) -> Places:
         """On a shared border or in an overlap, the smallest id wins."""
         import shapely
 
-        east, north = self._projection.transform(second, first) if self.crs else (first, second)
+        east, north = from_degrees(first, second, self.crs) if self.crs else (first, second)
         points = shapely.points(east, north)
         with _GEOS:
             point, polygon = self._index.query(points)
@@ -194,12 +186,7 @@ class ById(ListedTessellation):
         return places
 
     def similar_id(self, typed: str) -> str | None:
-        def simplified(ids: pa.Array) -> pa.Array:
-            return without_leading_zeros(pc.utf8_lower(pc.replace_substring(ids, " ", "")))
-
-        listed = pa.array(self._texts, pa.string())
-        found = pc.index(simplified(listed), simplified(pa.array([typed]))[0]).as_py()
-        return listed[found].as_py() if found >= 0 else None
+        return similar_id(typed, pa.array(self._texts, pa.string()))
 
     def _key_numbers(self, ids: pa.Array) -> Integers:
         """-1 for an id that is not listed."""

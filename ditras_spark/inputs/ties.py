@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-import csv
-import os
 import re
-from typing import TYPE_CHECKING, TypeAlias
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
+from ditras_spark.base.readings import announce_reading
+from ditras_spark.base.settings import named_columns
 from ditras_spark.core.ties import Ties
-from ditras_spark.inputs.columns import USUAL_NAMES
-from ditras_spark.inputs.values import check_digits, plain_id
-from ditras_spark.readers.cells import NULL_WORDS
-from ditras_spark.readers.files import Days, Source, catalog_table
-from ditras_spark.readers.formats import format_of, read_whole
-from ditras_spark.readers.lakes import open_source
-from ditras_spark.readers.options import MOST_LINE_BYTES, MOST_LOCATIONS, MOST_TIES
-from ditras_spark.readers.small_tables import columnar_table, flat_pandas, sheet_text, text_table
-from ditras_spark.readers.text_form import detect_layout, is_json, text_of
-from ditras_spark.storage.manifest import check_parts, is_output, read_manifest
-from ditras_spark.storage.paths import StoragePath, storage_path
+from ditras_spark.core.users import Users
+from ditras_spark.engines.datasets import engine_of
+from ditras_spark.inputs.checks import Join, check_users, possible_keys
+from ditras_spark.inputs.ids import Ids, check_digits
+from ditras_spark.readers import cells
+from ditras_spark.readers.header import Header
+from ditras_spark.readers.opening import TableKind, open_table
+from ditras_spark.readers.options import MOST_TIES, NoFileFlags
+from ditras_spark.readers.table import InputTable, records_in_memory
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import SparkSession
 
-    TieSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | DataFrame
+    from ditras_spark.base.tables import TableSource
 
+_TIES = TableKind("ties", None, "ties", MOST_TIES)
+_SIDES = ("user_id", "other_id")
+_MOST_PREAMBLE_ROWS = 100
 # Which two of more columns hold the ids.
 _ID_NAME = re.compile(
     r"(user|uid|other|friend|contact|source|src|target|dst|from|to|caller|callee|node|ego"
@@ -38,106 +40,73 @@ _ID_NAME = re.compile(
 )
 
 
-def read_ties(spark: SparkSession | None, given: TieSource) -> Ties:
-    """From a file, a folder, a generated dataset, a table, or a DataFrame of pandas or Spark."""
-    if not isinstance(given, str | os.PathLike):
-        return _ties_of([_in_memory(given, "the ties")], "the ties")
-    location = os.fspath(given)
-    if name := catalog_table(location):
-        from ditras_spark.readers.spark_tables import open_table
+def read_ties(
+    spark: SparkSession | None,
+    given: TableSource,
+    cols: str | None = None,
+    users: Users | None = None,
+) -> Ties:
+    """An empty cell names a user who does not exist, so its tie is counted as such.
 
-        return _ties_of([_in_memory(open_table(spark, name), location)], location)
-    folder = storage_path(spark, location)
-    is_dataset = is_output(folder)
-    if is_dataset:
-        check_parts(spark, folder, read_manifest(folder), ["ties"])
-    source = open_source(spark, (folder / "ties").uri if is_dataset else location, Days())
-    if source.frame is not None:
-        return _ties_of([_in_memory(source.frame, location)], location)
-    return _ties_of([_read_file(file, source) for file in source.files], location)
-
-
-def _in_memory(table: pd.DataFrame | DataFrame, source: str) -> pd.DataFrame:
-    if not isinstance(table, pd.DataFrame):
-        from ditras_spark.base.spark import to_arrow
-
-        table = flat_pandas(to_arrow(table.limit(MOST_TIES + 1)))
-    return _id_columns(table, source)
-
-
-def _read_file(path: StoragePath, origin: Source) -> pd.DataFrame:
-    content, source = read_whole(path), str(path)
-    kind = format_of(path, content)
-    if kind in ("parquet", "orc"):
-        stored = columnar_table(content, kind, source)
-        return _id_columns(flat_pandas(origin.as_current(stored, path)), source)
-    if kind not in ("text", "spreadsheet"):
-        raise DataError(f"{path} is no table of ties. Give CSV or Parquet with two columns of ids.")
-    text = text_of(content, source) if kind == "text" else sheet_text(content, None, source)
-    if text.count("\n") >= 2 * MOST_LOCATIONS:
-        raise DataError(f"{path} has too many lines to read as text. Store the ties as Parquet.")
-    try:
-        table = _id_columns(text_table(text, source, USUAL_NAMES), source)
-    except DataError:
-        return _two_columns(text, source)
-    if len(table) and (table == "").all().any():  # a wrong guess of the separator
-        return _two_columns(text, source)
-    return table if is_json(text) else _with_first_tie(table)
+    Args:
+        cols: as `--ties-cols` has them.
+        users: whom the ties should join.
+    """
+    stated = named_columns(cols)
+    table = _with_header(open_table(engine_of(spark), given, _TIES, NoFileFlags()), stated)
+    rows, header = table.all_rows, table.header
+    if not len(rows):
+        raise DataError(f"{table.source} lists no tie. Give a table with two columns of user ids.")
+    sides = _id_columns(header, stated)
+    rivals = possible_keys(table, header.without(sides.values()).names)
+    for side, name in sides.items():
+        if users and side not in stated:
+            is_documented = name.casefold() in ("user", *_SIDES)
+            join = Join(table.source, name, f"--ties-cols {side}=NAME", is_documented)
+            check_users(table, join, rivals, users)
+    ends = [Ids.of(rows, [name], may_say_blank=True).values for name in sides.values()]
+    text = pa.concat_arrays([cells.trimmed_text(ids).fill_null("") for ids in ends])
+    encoded = text.dictionary_encode()
+    check_digits(encoded.dictionary.to_pylist(), table.source)
+    announce_reading(table.source, header.names, sides, {"ties": len(rows)})
+    pairs = encoded.indices.to_numpy().reshape(2, -1).T.astype(np.int64)
+    return Ties(encoded.dictionary, pairs, table.source)
 
 
-def _two_columns(text: str, source: str) -> pd.DataFrame:
-    """For a table with no header, or with one that misled the guess of its layout."""
-    try:
-        dialect = detect_layout(text[: 2 * MOST_LINE_BYTES], source, USUAL_NAMES, "a,b", "").dialect
-        rows = [row for row in dialect.rows(text) if any(row) and not row[0].startswith("#")]
-    except (DataError, csv.Error):
-        rows = []
-    if max(map(len, rows), default=0) != 2:
+def _with_header(table: InputTable, stated: dict[str, str]) -> InputTable:
+    """With ids such as `anna`, a header passes for a tie. In doubt it is kept, and so reported."""
+    if table.header.names[:1] != ["_1"]:  # its format has names
+        return table
+    rows = table.all_rows
+    first = [[*row.values()] for row in rows[:_MOST_PREAMBLE_ROWS].to_pylist()]
+    first = [[(cell or "").strip("# ") for cell in row] for row in first]
+    scores = [
+        sum(bool(_ID_NAME.fullmatch(n)) or n in stated.values() for n in row) for row in first
+    ]
+    has_number = [any(re.match(r"-?\d", cell) for cell in row) for row in first]
+    if max(scores, default=0) > 1 or any(scores[:1]):
+        top = scores.index(max(scores))
+    elif has_number[:1] == [False] and all(has_number[1:]):
+        top = 0
+    else:
+        return table
+    below = rows[top + 1 :]
+    # Each file of a folder has the header again.
+    repeats = [cells.mask(pc.equal(below[name], rows[name][top])) for name in rows.schema.names]
+    body = pa.table(below.filter(~np.all(repeats, axis=0))).rename_columns(first[top])
+    return replace(records_in_memory(body, table.source), is_whole=True)
+
+
+def _id_columns(header: Header, stated: dict[str, str]) -> dict[str, str]:
+    sides = {side: header.named(name, "--ties-cols") for side, name in stated.items()}
+    others = header.without(sides.values()).names
+    lacking = [side for side in _SIDES if side not in sides]
+    if lacking and len(others) != len(lacking):
+        others = [name for name in others if _ID_NAME.fullmatch(name)]
+    if lacking and len(others) != len(lacking):
         raise DataError(
-            f"{source} needs two columns of user ids. Keep only those two, or give it a header "
-            "that names them user_id and other_id."
+            f"{header.source} needs two columns of user ids. Name them with --ties-cols "
+            f"user_id=NAME,other_id=NAME. {header.listing()}"
         )
-    pairs = [[*row, ""][:2] for row in rows]
-    return _with_first_tie(pd.DataFrame(pairs[1:], columns=pairs[0], dtype=object))
-
-
-def _with_first_tie(table: pd.DataFrame) -> pd.DataFrame:
-    """With ids such as `anna`, a tie passes for a header. In doubt it is kept, and so reported."""
-    names = [str(name).strip("# ") for name in table.columns]
-    are_numbers = all(table.iloc[:100, side].str.match(r"-?\d").all() for side in (0, 1))
-    is_header = any(map(_ID_NAME.fullmatch, names))
-    is_header |= are_numbers and not any(re.search(r"^-?\d", name) for name in names)
-    return table if is_header else pd.DataFrame([names, *table.to_numpy().tolist()])
-
-
-def _id_columns(table: pd.DataFrame, source: str) -> pd.DataFrame:
-    names = [name for name in table if _ID_NAME.fullmatch(str(name).strip("# "))]
-    if len(table.columns) != 2 and len(names) != 2:
-        raise DataError(
-            f"{source} needs two columns of user ids, but has {', '.join(map(str, table))}. "
-            "Keep only those two, or name them user_id and other_id."
-        )
-    return table if len(table.columns) == 2 else table[names]
-
-
-def _ties_of(tables: list[pd.DataFrame], source: str) -> Ties:
-    """An empty cell names a user who does not exist, so its tie is counted as such."""
-    if not sum(map(len, tables)):
-        raise DataError(f"{source} lists no tie. Give a table with two columns of user ids.")
-    if sum(map(len, tables)) > MOST_TIES:
-        raise DataError(
-            f"{source} has more than {MOST_TIES:,} ties. Learn on the users of one region, with "
-            "the ties among them."
-        )
-    # Column by column, since joining integers with floats would round them.
-    columns = [table.iloc[:, side] for side in (0, 1) for table in tables]
-    codes, texts = [], list[str]()
-    for own, typed in (pd.factorize(column, use_na_sentinel=False) for column in columns):
-        codes.append(own + len(texts))
-        texts += [
-            "" if pd.isna(one) or one in NULL_WORDS else plain_id(str(one).strip()) for one in typed
-        ]
-    check_digits(texts, source)
-    rows, ids = pd.factorize(np.array(texts, object))
-    pairs = rows[np.concatenate(codes)].reshape(2, -1).T.astype(np.int64)
-    return Ties(pa.array(ids, pa.string()), pairs, source)
+    sides |= dict(zip(lacking, others, strict=False))
+    return {side: sides[side] for side in _SIDES}

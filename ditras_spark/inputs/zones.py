@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,215 +10,283 @@ import pandas as pd
 import pyarrow as pa
 
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.geometry import SPHERE, axes_of
+from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.logs import log
-from ditras_spark.base.settings import flag_of, suggestion
-from ditras_spark.base.tables import as_arrow, is_spark_frame
+from ditras_spark.base.readings import IdColumn, announce_reading
+from ditras_spark.base.schemas import id_array
+from ditras_spark.base.settings import named_columns, suggestion
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.territory import NO_ZONE, Zoning
-from ditras_spark.inputs import columns
-from ditras_spark.inputs.columns import RENAME
-from ditras_spark.inputs.locations import (
-    RawLocations,
-    id_columns,
-    location_ids,
-    numbers_of,
-    raw_locations,
-    read_raw_locations,
-)
-from ditras_spark.inputs.options import LocationOptions
-from ditras_spark.inputs.tessellations import NOWHERE, PolygonFinder
-from ditras_spark.inputs.values import without_leading_zeros
-from ditras_spark.readers.cells import NULL_WORDS
-from ditras_spark.readers.header import Header, Role
-from ditras_spark.readers.maps import Shapes, column_shapes
-from ditras_spark.readers.options import MOST_LOCATIONS, LocationFileOptions
+from ditras_spark.engines.datasets import engine_of
+from ditras_spark.inputs import checks, columns
+from ditras_spark.inputs.ids import NOWHERE, first_of, plain_ids, rows_among, whole_ids
+from ditras_spark.inputs.locations import LOCATIONS, evident_id, shapes_in, traced_provenance
+from ditras_spark.inputs.typed_columns import Wanted, typed_columns
+from ditras_spark.readers import cells
+from ditras_spark.readers.header import NO_COLUMN, Header, Role, stating
+from ditras_spark.readers.maps import Shapes
+from ditras_spark.readers.opening import open_table
+from ditras_spark.readers.options import NoFileFlags
+from ditras_spark.readers.table import InputTable
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-_ZONE = Role("zone", RENAME, ("zone", "zoneid", "taz tazid zoneno zonecode", "zonename"))
-_ZONE_NAME = Role("name", RENAME, ("name",))
-_STATED_LOCATION = Role("location", RENAME, ("locationid",))
-_LOCATION = replace(columns.LOCATION_ID, noun="location", flag=RENAME)
-_COUNTS = (
-    Role("residents", RENAME, ("residents", "population inhabitants", "pop totpop")),
-    Role("jobs", RENAME, ("jobs", "employment", "emp totemp")),
+_ZONES = replace(LOCATIONS, noun="zones")
+_ZONE = Role(
+    "zone",
+    "--zones-cols zone=NAME",
+    ("zone", "zoneid", "taz tazid zoneno zonecode", "zonename"),
+    documented="zone",
 )
-
+_LOCATION = Role(
+    "location", "--zones-cols location_id=NAME", columns.LOCATION_ID.tiers, documented="locationid"
+)
+_COUNTS = {
+    noun: Role(noun, f"--zones-cols {noun}=NAME", (noun, *others))
+    for noun, *others in (
+        ("residents", "population inhabitants", "pop totpop"),
+        ("jobs", "employment", "emp totemp"),
+    )
+}
+# Elsewhere these are blanks, but a zone may be called so.
+_NAMES = ("NA",)
 _MOST_PEOPLE = 1e10
+_MOST_ROUNDING_SHARE = 0.01
+_UNKNOWN = IdColumn()
 
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """The rows that name a zone: their cells, their zone's name, and their location or polygon."""
+    """Those of the table that name a zone, and the columns that were taken for what.
 
-    table: pd.DataFrame
+    Attributes:
+        zones: the name of each one's zone, by its number in the table.
+        places: each one's location, or the polygons.
+    """
+
     zones: pd.Series
     places: Integers | Shapes
+    roles: dict[str, str | None]
 
 
 def read_zones(
-    spark: SparkSession | None, given: Any, locations: pd.DataFrame, *, with_counts: bool = True
+    spark: SparkSession | None,
+    given: Any,
+    locations: pd.DataFrame,
+    cols: str | None = None,
+    location_ids: IdColumn = _UNKNOWN,
+    *,
+    with_counts: bool = True,
 ) -> Zoning:
     """From a path, or a DataFrame of any kind.
 
     Args:
+        cols: as `--zones-cols` has them.
+        location_ids: where the ids of the `locations` came from.
         with_counts: whether to read `residents` and `jobs`, where the table has them.
     """
-    raw = _raw_table(spark, given)
-    source = raw.source
-    if not 0 < len(raw.table) <= MOST_LOCATIONS:
-        raise DataError(
-            f"{source} has {len(raw.table):,} rows. Give 1 to {MOST_LOCATIONS:,}, each a polygon "
-            "or a location."
-        )
-    header = Header(Header.distinct(list(raw.table.columns.astype(str))), source)
-    raw = replace(raw, table=raw.table.reset_index(drop=True).set_axis(header.names, axis=1))
-    found = {role.noun: header.find(role) for role in _COUNTS if with_counts}
-    counted = {noun: name for noun, name in found.items() if name}
-    _warn_of_misspelt_counts(header, found)
-
-    shapes = _polygons(raw, header)
-    if shapes:
-        rows = _Rows(raw.table, _polygon_names(raw, header), shapes)
+    table = open_table(engine_of(spark), given, _ZONES, NoFileFlags())
+    if not len(table.all_rows):
+        raise DataError(f"{table.source} has no rows. Give polygons, or a list of locations.")
+    stated = named_columns(cols)
+    counted = _count_columns(table.header, stated) if with_counts else {}
+    typed = typed_columns(table, Wanted(counts=[*counted.values()]))
+    counts = pd.DataFrame(
+        {name: typed.numbers(table.all_rows, name) for name in counted.values()},
+        range(len(table.all_rows)),
+    )
+    unused = table.header.without(counted.values())
+    geometry, shapes = shapes_in(table)
+    if shapes and _goes_by_polygons(table, shapes, stated, locations):
+        rows = _mapped(table, unused.without([geometry]), stated, shapes)
     else:
-        rows = _listed(raw, header, locations, list(counted.values()))
+        rows = _listed(table, unused, stated, locations, location_ids, counts)
     zone_rows, names = pd.factorize(rows.zones, sort=True)
     if isinstance(rows.places, Shapes):
-        of_location = _zones_by_polygon(rows.places, zone_rows, rows.zones, locations, source)
+        from ditras_spark.inputs.zone_polygons import zones_by_polygon
+
+        of_location = zones_by_polygon(
+            table, rows.places, zone_rows, pa.array(rows.zones), locations
+        )
     else:
         of_location = np.full(len(locations), NO_ZONE)
         of_location[rows.places] = zone_rows
-    name_type = pa.int64() if pd.api.types.is_integer_dtype(names) else pa.string()
-    zone_names = pa.array(names.tolist(), name_type)
-    zoning = Zoning(zone_names, of_location, source, provenance=raw.provenance)
-    return _with_counts(zoning, rows, zone_rows, counted) if counted else zoning
+    roles = rows.roles | counted | {"polygon": geometry if rows.places is shapes else None}
+    zoning = Zoning(
+        pa.array(names),
+        of_location,
+        table.source,
+        provenance=traced_provenance(table),
+        name_column=IdColumn() if "zone" in stated else _name_column(table, rows, roles),
+    )
+    zoning = _with_counts(zoning, table, rows, zone_rows, counts, counted)
+    by_zone = {"residents": zoning.residents, "jobs": zoning.jobs}
+    totals = {noun: float(counts.sum()) for noun, counts in by_zone.items() if counts is not None}
+    announce_reading(table.source, table.header.names, roles, {"zones": len(zoning), **totals})
+    return zoning
 
 
-def _raw_table(spark: SparkSession | None, given: Any) -> RawLocations:
-    if not isinstance(given, str | os.PathLike):
-        is_frame = isinstance(given, pd.DataFrame) or is_spark_frame(given)
-        return raw_locations(given if is_frame else as_arrow(given, "zones"), "The zones table")
-    try:
-        return read_raw_locations(spark, os.fspath(given), LocationFileOptions())
-    except DataError as error:
-        flags = [flag for flag in map(flag_of, LocationFileOptions.keys()) if flag in str(error)]
-        if not flags:
-            raise
-        raise DataError(
-            f"{error} But zones have no {flags[0]}: save them as a file of their own, with one "
-            "layer or sheet, a header, and text in UTF-8."
-        ) from None
+def _count_columns(header: Header, stated: dict[str, str]) -> dict[str, str]:
+    found = header.find_each(_COUNTS, stated)
+    for noun, role in _COUNTS.items():
+        hint = noun not in found | stated and suggestion(noun, header.without(found.values()).names)
+        if hint:
+            log.warning(
+                "%s has no column %s.%s If so, add %s.", header.source, noun, hint, role.flag
+            )
+    return found
 
 
-def _warn_of_misspelt_counts(header: Header, found: dict[str, str | None]) -> None:
-    for noun in (noun for noun, name in found.items() if name is None):
-        if hint := suggestion(noun, map(str.lower, header.names)):
-            log.warning("%s has no column %s.%s If so, rename it.", header.source, noun, hint)
+def _goes_by_polygons(
+    table: InputTable, shapes: Shapes, stated: dict[str, str], locations: pd.DataFrame
+) -> bool:
+    """A map of the locations themselves is a list, since their ids are exact."""
+    from ditras_spark.inputs.zone_polygons import has_polygons, lie_in_their_polygons
 
-
-def _polygons(raw: RawLocations, header: Header) -> Shapes | None:
-    """None for a list. A map of the locations themselves is one, since their ids are exact."""
-    if header.find(_STATED_LOCATION):
-        return None
-    name = header.find(columns.GEOMETRY)
-    shapes = raw.shapes or (column_shapes(raw.table[name]) if name else None)
-    return shapes if _has_polygons(shapes) else None
-
-
-def _polygon_names(raw: RawLocations, header: Header) -> pd.Series:
-    name = header.find(_ZONE) or header.find(replace(_LOCATION, noun="zone"))
+    if not has_polygons(shapes):
+        return False
+    if "location_id" in stated:
+        return stated["location_id"] == NO_COLUMN
+    name = table.header.without(stated.values()).find(replace(_LOCATION, tiers=("locationid",)))
     if name is None:
-        name = next(iter(id_columns(raw.table, header, LocationOptions(), None)), None)
-        name = header.find(_ZONE_NAME) or name
+        return True
+    rows = rows_among(plain_ids(table.all_rows[name]), id_array(locations), forgives_zeros=True)
+    if np.mean(~lie_in_their_polygons(shapes, rows, locations, table.source)) > checks.MUCH:
+        join = checks.Join(table.source, name, _LOCATION.flag, True, "the locations")
+        raise join.disagreement("its polygons", f"add {stating(_LOCATION.flag, NO_COLUMN)}")
+    return False
+
+
+def _mapped(table: InputTable, unused: Header, stated: dict[str, str], shapes: Shapes) -> _Rows:
+    name = unused.find(_ZONE, stated.get("zone"))
+    if name is None and "zone" not in stated:
+        name = unused.find(replace(_ZONE, tiers=_LOCATION.tiers))
+        name = name or unused.matching("name") or evident_id(table, unused)
+        if name is None:
+            log.warning(
+                "%s has no column `zone`, so its polygons are numbered from 1. To name them, add "
+                "%s.",
+                *(table.source, _ZONE.flag),
+            )
     if name is None:
-        log.warning("%s has no column `zone`, so its polygons are numbered from 1.", raw.source)
-        return pd.Series(range(1, len(raw.table) + 1))
-    if not _ZONE.fits(name):
-        log.info("%s: the zones are named by the column %r.", raw.source, name)
-    if (is_blank := _is_blank(raw.table[name])).any():
+        return _Rows(pd.Series(range(1, len(table.all_rows) + 1)), shapes, {"zone": None})
+    if (is_blank := cells.is_blank(table.all_rows[name], _NAMES)).any():
         raise DataError(
-            f"{raw.source}: polygon number {is_blank.idxmax() + 1} has no {name}. Name its zone, "
+            f"{table.source}: polygon number {is_blank.argmax() + 1} has no {name}. Name its zone, "
             "or remove it."
         )
-    return location_ids(raw.table[[name]], raw.source, raw.untyped)
+    return _Rows(whole_ids(table, [name]).to_pandas(), shapes, {"zone": name})
 
 
 def _listed(
-    raw: RawLocations, header: Header, locations: pd.DataFrame, count_columns: list[str]
+    table: InputTable,
+    unused: Header,
+    stated: dict[str, str],
+    locations: pd.DataFrame,
+    location_ids: IdColumn,
+    counts: pd.DataFrame,
 ) -> _Rows:
     """A location with a blank zone is in none, and a row that is repeated counts once."""
-    source = raw.source
-    zone_column = header.find(_ZONE)
-    others = Header([name for name in header.names if not _ZONE.fits(name)], source)
-    id_column = others.find(_LOCATION) or zone_column
-    if id_column is None:
-        raise DataError(
-            f"{source} has neither polygons nor a column location_id. Give polygons, or "
-            f"location_id with an optional zone. {header.listing()}"
-        )
-    unused = [name for name in header.names if name != id_column and not _is_known(name)]
-    if zone_column is None and unused:
-        log.warning(
-            "%s has no column `zone`, so each location is a zone of its own. If %s names the "
-            "zones, rename it.",
-            *(source, " or ".join(map(repr, unused[:5]))),
-        )
-    zone_column = zone_column or id_column
-    used = raw.table[list(dict.fromkeys([id_column, zone_column, *count_columns]))]
-    table = used[~used.apply(_is_blank).all(axis=1)]
-    ids = _ids(table[id_column], raw)
+    source = table.source
+    id_column, zone_column = _list_columns(unused, stated)
+    is_blank = {
+        name: cells.is_blank(table.all_rows[name], _NAMES) for name in (id_column, zone_column)
+    }
+    is_filled = ~is_blank[id_column] | ~is_blank[zone_column] | counts.notna().any(axis=1)
+    if (is_lacking := is_filled & is_blank[id_column]).any():
+        number = is_lacking.argmax() + 1
+        raise DataError(f"{source}: row {number} has no {id_column}. Give it one, or remove it.")
+    ids = _names(table, id_column)
+    if "location_id" not in stated:
+        others = unused.without([id_column, zone_column])
+        _check_location_column(table, id_column, others, locations, location_ids)
     places = _location_rows(ids, locations, source, is_zone=_ZONE.fits(id_column))
 
-    is_zoned = ~_is_blank(table[zone_column])
+    is_zoned = ~is_blank[zone_column]
     if not is_zoned.any():
         raise DataError(f"{source}: the column {zone_column} is empty. Fill it in.")
-    for name in count_columns:
-        is_zero = table[name].astype(str).str.fullmatch(r"0([.,]0*)?")
-        is_lost = ~is_zoned & ~_is_blank(table[name]) & ~is_zero
-        if is_lost.any():
-            first = _first_of("location", ids[is_lost])
+    for name in counts:
+        if (is_lost := ~is_zoned & (counts[name].fillna(0) != 0)).any():
+            first = first_of("location", ids[is_lost])
             raise DataError(f"{source}: {first} has {name} but no zone. Give it one.")
-    table = table[is_zoned]
-    places = places[is_zoned]
+    places = places[is_zoned[places.index]]
     if zone_column == id_column:
-        zones = locations["location_id"].iloc[places].set_axis(table.index)
+        zones = locations["location_id"].iloc[places].set_axis(places.index)
     else:
-        zones = _ids(table[zone_column], raw)
-    is_new = ~table[count_columns].assign(_place=places, _zone=zones).duplicated()
+        zones = _names(table, zone_column)
+    is_new = ~counts.loc[places.index].assign(_place=places, _zone=zones).duplicated()
     _check_listed_once(places[is_new], ids, zones, source)
-    return _Rows(table[is_new], zones[is_new], places[is_new].to_numpy())
+    roles: dict[str, str | None] = {"location_id": id_column, "zone": zone_column}
+    return _Rows(zones[is_new], places[is_new].to_numpy(), roles)
 
 
-def _is_known(name: str) -> bool:
-    roles = (*_COUNTS, columns.LAT, columns.LON, columns.X, columns.Y, columns.RELEVANCE)
-    return any(role.fits(name) for role in roles)
+def _list_columns(unused: Header, stated: dict[str, str]) -> tuple[str, str]:
+    """Of the location and of its zone. Either stands for the other if that is lacking."""
+    zone = unused.without([stated.get("location_id")]).find(_ZONE, stated.get("zone"))
+    if "location_id" in stated:
+        location = unused.find(_LOCATION, stated["location_id"]) or zone
+    else:
+        location = unused.without([zone, *filter(_ZONE.fits, unused.names)]).find(_LOCATION) or zone
+    if location is None:
+        raise DataError(
+            f"{unused.source} has neither polygons nor a column location_id. Give polygons, or "
+            f"name that column with {_LOCATION.flag}. {unused.listing()}"
+        )
+    roles = (*_COUNTS.values(), columns.LAT, columns.LON, columns.X, columns.Y, columns.RELEVANCE)
+    others = [n for n in unused.names if n != location and not any(r.fits(n) for r in roles)]
+    if zone is None and "zone" not in stated and others:
+        log.warning(
+            "%s has no column `zone`, so each location is a zone of its own. If %s names the "
+            "zones, add %s.",
+            *(unused.source, " or ".join(map(repr, others[:5])), _ZONE.flag),
+        )
+    return location, zone or location
 
 
-def _is_blank(column: pd.Series) -> pd.Series:
-    # "NA" may be a zone's name.
-    return column.isna() | column.astype(str).str.strip().isin({"", *NULL_WORDS} - {"NA"})
+def _check_location_column(
+    table: InputTable, name: str, others: Header, locations: pd.DataFrame, location_ids: IdColumn
+) -> None:
+    listed, ids = id_array(locations), plain_ids(table.all_rows[name])
+    join = checks.Join(
+        table.source, name, _LOCATION.flag, _LOCATION.is_documented(name), "the locations"
+    )
+    checks.check_reference(table, join, others.names, listed)
+    if not table.is_ours:
+        checks.check_listed_ids(location_ids, ids, table.source, name)
+    coordinates = columns.usual_coordinates(others, axes_of(locations.columns))
+    cure = "name the column that has the locations' ids"
+    checks.check_positions(table, join, coordinates, locations, cure)
 
 
-def _ids(column: pd.Series, raw: RawLocations) -> pd.Series:
-    return location_ids(column.to_frame(), raw.source, raw.untyped).set_axis(column.index)
+def _names(table: InputTable, name: str) -> pd.Series:
+    """Of the rows that have one, by their numbers."""
+    rows = np.flatnonzero(~cells.is_blank(table.all_rows[name], _NAMES))
+    return whole_ids(table, [name], rows).to_pandas().set_axis(rows)
+
+
+def _name_column(table: InputTable, rows: _Rows, roles: dict[str, str | None]) -> IdColumn:
+    name = roles["zone"]
+    rivals = checks.possible_keys(table, table.header.without(roles.values()).names)
+    rivals = {other: ids.take(rows.zones.index.to_numpy()) for other, ids in rivals.items()}
+    if name is None:  # a zone may well have several polygons
+        return IdColumn(table.source, _ZONE.flag, candidates=checks.distinct_keys(rivals, 2))
+    candidates = {name: pa.array(rows.zones)} | checks.distinct_keys(rivals, rows.zones.nunique())
+    return IdColumn(table.source, _ZONE.flag, name, _ZONE.is_documented(name), candidates)
 
 
 def _location_rows(
     ids: pd.Series, locations: pd.DataFrame, source: str, is_zone: bool
 ) -> pd.Series:
-    known = locations["location_id"].astype(str)
-    rows = pd.Index(known).get_indexer(ids.astype(str))
-    if (rows < 0).any():  # a spreadsheet drops leading zeros
-        bare = pd.Index(without_leading_zeros(pa.array(known)).to_pylist())
-        if bare.is_unique:
-            rows = bare.get_indexer(without_leading_zeros(pa.array(ids)).to_pylist())
-    if (rows < 0).any():
+    listed = id_array(locations)
+    rows = rows_among(pa.array(ids), listed, forgives_zeros=True)
+    if (rows == NOWHERE).any():
         cure = "Add a column location_id, or give polygons." if is_zone else "Mend or remove it."
+        first = first_of("zone" if is_zone else "location", ids[rows == NOWHERE])
+        examples = ", ".join(map(str, listed[:3]))
         raise DataError(
-            f"{source}: {_first_of('zone' if is_zone else 'location', ids[rows < 0])} is not among "
-            f"the locations, whose ids are such as {', '.join(known[:3])}. {cure}"
+            f"{source}: {first} is not among the locations, whose ids are such as {examples}. "
+            f"{cure}"
         )
     return pd.Series(rows, ids.index)
 
@@ -228,7 +295,7 @@ def _check_listed_once(places: pd.Series, ids: pd.Series, zones: pd.Series, sour
     repeated = places[places.duplicated()]
     if repeated.empty:
         return
-    first = _first_of("location", ids[repeated.index])
+    first = first_of("location", ids[repeated.index])
     its_zones = zones[places.index[places == repeated.iloc[0]]].drop_duplicates().tolist()
     fault = (
         f"is in two zones, {its_zones[0]!r} and {its_zones[1]!r}"
@@ -239,20 +306,24 @@ def _check_listed_once(places: pd.Series, ids: pd.Series, zones: pd.Series, sour
 
 
 def _with_counts(
-    zoning: Zoning, rows: _Rows, zone_rows: Integers, counted: dict[str, str]
+    zoning: Zoning,
+    table: InputTable,
+    rows: _Rows,
+    zone_rows: Integers,
+    numbers: pd.DataFrame,
+    counted: dict[str, str],
 ) -> Zoning:
     source = zoning.source
-    numbers = _checked_counts(rows.table[list(counted.values())], rows.zones, source)
     has_location = np.isin(np.arange(len(zoning)), zoning.of_location)
     by_zone: dict[str, Floats] = {}
     by_location: dict[str, Floats] = {}
     for noun, name in counted.items():
-        if name.casefold() != noun:
-            log.info("%s: the %s are taken from the column %r.", source, noun, name)
-        counts = _zone_counts(numbers[name], zone_rows, rows.zones, source)
+        own = numbers.loc[rows.zones.index, name]
+        _check_counts(own, table.all_rows[name].take(own.index.to_numpy()), rows.zones, source)
+        counts = _zone_counts(own, zone_rows, rows.zones, source)
         if (is_lost := (counts.by_zone > 0) & ~has_location).any():
             raise DataError(
-                f"{source}: {_first_of('zone', zoning.names.to_pandas()[is_lost])} has {noun} but "
+                f"{source}: {first_of('zone', zoning.names.filter(is_lost))} has {noun} but "
                 "holds no location. Merge it with a neighbour, or add a location there."
             )
         by_zone[noun] = counts.by_zone
@@ -283,28 +354,16 @@ class ZoneCounts:
     by_row: Floats | None
 
 
-def _first_of(noun: str, names: pd.Series) -> str:
-    """Such as `zone 'north' (and 2 more)`."""
-    distinct = names.drop_duplicates().tolist()
-    others = f" (and {len(distinct) - 1:,} more)" if len(distinct) > 1 else ""
-    return f"{noun} {distinct[0]!r}{others}"
-
-
-def _checked_counts(typed: pd.DataFrame, zones: pd.Series, source: str) -> pd.DataFrame:
-    """The columns `typed` as numbers, with NaN for a blank. `zones` has each row's zone."""
-    numbers = pd.DataFrame(numbers_of(dict(typed.items()), typed, None, source), typed.index)
-    for name, counts in numbers.items():
-        is_blank = typed[name].isna() | typed[name].isin(["", "-", *NULL_WORDS])
-        is_wrong = ~is_blank & ~counts.between(0, _MOST_PEOPLE)
-        if is_wrong.any():
-            value = str(typed[name][is_wrong].iloc[0])[:40]
-            raise DataError(
-                f"{source}: {_first_of('zone', zones[is_wrong])} has {value!r} for {name}. "
-                "Give a number of people, 0 or more."
-            )
-        if is_blank.all():
-            raise DataError(f"{source}: the column {name} is empty. Fill it in, or remove it.")
-    return numbers
+def _check_counts(counts: pd.Series, typed: pa.Array, zones: pd.Series, source: str) -> None:
+    is_blank = cells.is_blank(typed)
+    if (is_wrong := ~is_blank & ~counts.between(0, _MOST_PEOPLE).to_numpy()).any():
+        value = cells.as_text(typed.filter(is_wrong))[0].as_py()[:40]
+        raise DataError(
+            f"{source}: {first_of('zone', zones[is_wrong])} has {value!r} for {counts.name}. "
+            "Give a number of people, 0 or more."
+        )
+    if is_blank.all():
+        raise DataError(f"{source}: the column {counts.name} is empty. Fill it in, or remove it.")
 
 
 def _zone_counts(
@@ -339,12 +398,16 @@ def _zone_counts(
 
 def _warn_of_blanks(is_blank: pd.Series, zones: pd.Series, source: str) -> None:
     if is_blank.any():
-        first = _first_of("zone", zones[is_blank])
+        first = first_of("zone", zones[is_blank])
         log.warning("%s: %s has a blank for %s, which counts as 0.", source, first, is_blank.name)
 
 
 def _whole_residents(residents: Floats, source: str) -> Integers:
+    """Each is rounded alone, so that no zone depends on another, unless that loses the total."""
     whole = np.floor(residents + 0.5).astype(np.int64)
+    total = np.floor([residents.sum() + 0.5]).astype(np.int64)
+    if abs(whole.sum() - total[0]) > max(1, _MOST_ROUNDING_SHARE * total[0]):
+        whole = _apportioned(total, residents, np.zeros(len(residents), np.int64))
     if not np.allclose(whole, residents, rtol=0, atol=1e-6):
         log.warning(
             "%s: some zones' residents are not whole, so they are rounded: %s in all.",
@@ -360,65 +423,3 @@ def _apportioned(totals: Integers, counts: Floats, zone_rows: Integers) -> Integ
     lacking = totals - np.bincount(zone_rows, whole, len(totals))
     rank = pd.Series(counts - whole).groupby(zone_rows).rank(method="first", ascending=False)
     return whole + (rank.to_numpy() <= lacking[zone_rows])
-
-
-def _has_polygons(shapes: Shapes | None) -> bool:
-    import shapely
-
-    return shapes is not None and bool((shapely.get_dimensions(shapes.geometries) == 2).any())
-
-
-def _zones_by_polygon(
-    shapes: Shapes, zone_rows: Integers, zones: pd.Series, locations: pd.DataFrame, source: str
-) -> Integers:
-    """Each location's zone. On a shared border, the first zone by name wins.
-
-    Locations in `x` and `y` are taken to share the projection of the map.
-    """
-    import shapely
-
-    if (is_flat := shapely.get_dimensions(shapes.geometries) != 2).any():
-        raise DataError(
-            f"{source}: {_first_of('zone', zones[is_flat])} has no polygon. Mend or remove its row."
-        )
-    axes = axes_of(locations.columns)
-    if axes == SPHERE and shapes.crs is None:
-        raise DataError(
-            f"{source} is not in degrees and declares no CRS, but the locations are in degrees. "
-            "Save it with its CRS; a shapefile needs its .prj file."
-        )
-
-    def holding(geometries: np.ndarray) -> Integers:
-        finder = PolygonFinder(shapely.to_wkb(geometries), shapes.crs if axes == SPHERE else None)
-        return finder.find(locations[axes[0]].to_numpy(float), locations[axes[1]].to_numpy(float))
-
-    order = np.argsort(zone_rows, kind="stable")
-    found = holding(shapes.geometries[order])
-    is_held = found != NOWHERE
-    if not is_held.any():
-        raise _far_apart(shapes, locations, source)
-    first = order[found]
-    last = order[::-1][holding(shapes.geometries[order[::-1]])]
-    is_shared = is_held & (zone_rows[first] != zone_rows[last])
-    if is_shared.any():
-        is_shared &= holding(shapely.boundary(shapes.geometries)) == NOWHERE
-    if is_shared.any():
-        both = zones.iloc[[first[is_shared][0], last[is_shared][0]]].tolist()
-        raise DataError(
-            f"{source}: {_first_of('location', locations['location_id'][is_shared])} lies in two "
-            f"zones, {both[0]!r} and {both[1]!r}. Give polygons that do not overlap."
-        )
-    return np.where(is_held, zone_rows[first], NO_ZONE)
-
-
-def _far_apart(shapes: Shapes, locations: pd.DataFrame, source: str) -> DataError:
-    import shapely
-
-    west, south, east, north = shapely.total_bounds(shapes.geometries)
-    axes = axes_of(locations.columns)
-    centre = " and ".join(f"{axis} {locations[axis].median():.7g}" for axis in axes)
-    return DataError(
-        f"{source}: its polygons hold none of the locations. They span {west:.7g} to {east:.7g} "
-        f"eastwards and {south:.7g} to {north:.7g} northwards, and the locations lie around "
-        f"{centre}. Check the CRS of the polygons, and the order of their coordinates."
-    )

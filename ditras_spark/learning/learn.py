@@ -26,9 +26,14 @@ from ditras_spark.base.provenance import (
     traced_columns,
     with_provenance,
 )
+from ditras_spark.base.readings import UNUSED_IDS
 from ditras_spark.base.schemas import WEIGHTS
-from ditras_spark.base.settings import declared_values, suggestion
-from ditras_spark.base.tables import in_pandas_if_local
+from ditras_spark.base.settings import (
+    NamedColumns,
+    check_table_is_given,
+    declared_values,
+    suggestion,
+)
 from ditras_spark.core import coverage
 from ditras_spark.core.arrays import Counts, Integers, added, occurrences, sparse
 from ditras_spark.core.samples import keys_of_ids
@@ -36,8 +41,9 @@ from ditras_spark.core.stays import places_of
 from ditras_spark.core.transitions import against_home
 from ditras_spark.core.users import SampledAttributes, UserBatch, Users
 from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.table import Engine, filtered
+from ditras_spark.engines.table import filtered
 from ditras_spark.engines.users import EngineUsers, lies_by_user
+from ditras_spark.inputs.options import UserTablesOptions
 from ditras_spark.learning.spending import AccountedOptions, Charge, charge_for
 from ditras_spark.models.catalogue import family_of, family_to_learn
 from ditras_spark.models.options import LearnOptions
@@ -48,10 +54,9 @@ from ditras_spark.storage.paths import running_session
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from ditras_spark.base.tables import LocalFrame, TableSource
+    from ditras_spark.base.tables import TableSource
     from ditras_spark.core.ties import Ties
     from ditras_spark.inputs.people import PersonTable
-    from ditras_spark.inputs.ties import TieSource
 
 TIES_NEED_ROUTINES = "--ties needs --routines, since only agents with routines can have friends."
 ATTRIBUTES_NEED_ROUTINES = "--attributes needs --routines, since no other model learns from them."
@@ -66,8 +71,10 @@ _USERS_BY_HOUR = "users by hour of the week"
 def learn(
     dataset: Dataset,
     *,
-    ties: TieSource | LocalFrame | None = None,
+    ties: TableSource | None = None,
     attributes: TableSource | None = None,
+    ties_cols: NamedColumns | None = None,
+    attributes_cols: NamedColumns | None = None,
     ledger: str | os.PathLike[str] | None = None,
     budget: float | None = None,
     raise_budget_from: float | None = None,
@@ -78,6 +85,7 @@ def learn(
     Args:
         ties: pairs of friends, as a path or a DataFrame with two columns of user ids.
         attributes: a path or a DataFrame with a user's id, then columns such as `age` and `weight`.
+        ties_cols, attributes_cols: which of their columns is which, as `{"user_id": "caller"}`.
         ledger: with `epsilon`, the file that keeps account of what all runs have spent.
         budget: the ε that they may spend together. A run that would pass it raises `DataError`.
         raise_budget_from: the ledger's budget so far, to raise it to `budget`.
@@ -96,10 +104,10 @@ def learn(
         "raise_budget_from": raise_budget_from,
     }
     checked = AccountedOptions.checked({**options, **accounting})
-    pairs = None if ties is None else in_pandas_if_local(ties, "ties")
+    cols = UserTablesOptions.checked({"ties_cols": ties_cols, "attributes_cols": attributes_cols})
     users = users_of(dataset)
     charge = open_ledger(users.engine.spark or running_session(), checked)
-    inputs = open_inputs(users.engine, checked, pairs, attributes)
+    inputs = open_inputs(users, checked, ties, attributes, cols)
     return learn_for_sharing(users, checked, inputs, charge)
 
 
@@ -123,9 +131,15 @@ class LearnInputs(NamedTuple):
 
 
 def open_inputs(
-    engine: Engine, options: LearnOptions, ties: TieSource | None, attributes: TableSource | None
+    users: EngineUsers,
+    options: LearnOptions,
+    ties: TableSource | None,
+    attributes: TableSource | None,
+    cols: UserTablesOptions,
 ) -> LearnInputs:
     """Refuses an input that the model has no use for. A reader is loaded only if it is needed."""
+    check_table_is_given("attributes", cols.attributes_cols, attributes)
+    check_table_is_given("ties", cols.ties_cols, ties)
     people = None
     if attributes is not None:
         from ditras_spark.inputs.people import read_attributes
@@ -133,14 +147,21 @@ def open_inputs(
         if not family_to_learn(options).takes_persons:
             raise ConfigError(ATTRIBUTES_NEED_ROUTINES)
         with stage("Reading the attributes"):
-            people = read_attributes(engine, attributes, options.attribute_values)
+            people = read_attributes(
+                users.engine,
+                attributes,
+                options.attribute_values,
+                cols.attributes_cols,
+                users,
+                is_private=options.epsilon is not None,
+            )
     pairs = None
     if ties is not None:
         from ditras_spark.inputs.ties import read_ties
 
         if not family_to_learn(options, has_ties=True).makes_ties:
             raise ConfigError(TIES_NEED_ROUTINES)
-        pairs = read_ties(engine.spark, ties)
+        pairs = read_ties(users.engine.spark, ties, cols.ties_cols, users)
     return LearnInputs(pairs, people)
 
 
@@ -157,6 +178,8 @@ def learn_for_sharing(
     if charge is not None:
         charge.pay()  # no model leaves unpaid, however it reached the stays
     _warn_of_few_users(model, users, options.least_users)
+    if UNUSED_IDS in users.details:
+        return replace(model, details={**model.details, UNUSED_IDS: users.details[UNUSED_IDS]})
     return model
 
 

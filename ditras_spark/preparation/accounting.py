@@ -6,7 +6,7 @@ So the input is read once. The counts end in an aggregate, and a retried task ca
 import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from ditras_spark.core.users import Batches
 from ditras_spark.engines.table import Table, columns_of, filtered
 from ditras_spark.engines.users import COUNTS, count_rows, summed
 from ditras_spark.inputs import reasons
-from ditras_spark.inputs.values import are_integers
+from ditras_spark.inputs.ids import are_integers
 from ditras_spark.preparation.visits import CHUNKS, Packing, Visits, usable
 
 ROWS_PER_REASON = 20
@@ -149,6 +149,7 @@ class Outcome:
 
     visits: Visits
     examples: Callable[[Integers], BadRows] | None = None
+    further_counts: Mapping[str, Counts] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +190,7 @@ def step_table(
         for outcome in judge(batches):
             visits = outcome.visits
             passing = _passing(visits.rows, packing)
-            counts.append(_counts(visits, passing))
+            counts.append({**_counts(visits, passing), **outcome.further_counts})
             if len(passing):
                 yield padded(packing.packed(visits.ids, passing))
             yield from map(padded, _examples(outcome))

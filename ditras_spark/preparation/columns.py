@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,8 +16,15 @@ from ditras_spark.base.logs import log
 from ditras_spark.base.units import MINUTES_PER_DAY, parse_metres
 from ditras_spark.core.time_zones import zone_names
 from ditras_spark.inputs import columns
-from ditras_spark.inputs.locations import Locations, RawLocations, check_metres, checked_locations
-from ditras_spark.inputs.positions import PlaceColumns, are_pairs, hemisphere_columns, is_lat_first
+from ditras_spark.inputs.ids import check_digits, plain_id
+from ditras_spark.inputs.locations import Locations, checked_locations
+from ditras_spark.inputs.positions import (
+    PlaceColumns,
+    are_pairs,
+    check_metres,
+    hemisphere_columns,
+    is_lat_first,
+)
 from ditras_spark.inputs.time_detection import (
     AmbiguousTimes,
     Values,
@@ -28,17 +36,18 @@ from ditras_spark.inputs.time_detection import (
 )
 from ditras_spark.inputs.time_formats import UNITS_S
 from ditras_spark.inputs.times import TimeForm
-from ditras_spark.inputs.values import check_digits, decimal_mark, plain_id, with_decimal_points
+from ditras_spark.inputs.typed_columns import Wanted, typed_columns
 from ditras_spark.preparation.local_times import Duration, RowOffsets, TimeColumns, TimeRoles
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.readers import cells
 from ditras_spark.readers.header import NO_COLUMN, Header, Role, as_argument, plain_name, words_of
 from ditras_spark.readers.maps import WGS84, Shapes, column_shapes, in_stated_crs, is_geographic
-from ditras_spark.readers.table import USER_IN_PATH, RecordTable
+from ditras_spark.readers.table import USER_IN_PATH, InputTable, records_in_memory
 
 TRIPS_CURE = "If each row is a trip, add --source trips."
 
-_EXACT_CHARACTERS = 9  # hold a date, and of Unix time enough to tell it from one
+# A date, which messages quote, or of Unix time enough digits to tell it from one.
+_EXACT_AND_REST = r"(?s)^(?P<exact>\d{1,4}[/.-]\d\d?[/.-]\d{1,4}|.{0,9})(?P<rest>.{0,40})"
 _MOST_SURVEYED = 20_000
 _MOST_OFFSETS = 2_000
 # Stands for no date beside a column of dates, and is a date like any other without one.
@@ -66,12 +75,18 @@ class Party:
 
 @dataclass(frozen=True)
 class Roles:
-    """Names of columns. `parties` has the record's user, and the callee if that one counts too."""
+    """Names of columns. `parties` has the record's user, and the callee if that one counts too.
+
+    Without an `order`, a `trip_id` serves for trips that leave at the same time. It does not tell
+    their day, since it may count from the newest.
+    """
 
     parties: tuple[Party, ...]
     times: TimeRoles
     destination: PlaceColumns | None
     accuracy: str | None
+    order: str | None
+    trip_id: str | None
 
     @property
     def place(self) -> PlaceColumns:
@@ -82,14 +97,33 @@ class Roles:
         return self.place.axes
 
     @property
-    def names(self) -> list[str]:
-        users = [name for party in self.parties for name in party.user]
-        places = [party.place for party in self.parties] + [*filter(None, [self.destination])]
-        place_names = [name for place in places for name in place.all_names]
-        used = [*users, *self.times.names, *place_names, self.accuracy]
-        return list(dict.fromkeys(filter(None, used)))
+    def columns(self) -> dict[str, list[str]]:
+        """By what they were taken for. A role that no column plays has an empty list."""
+        user, *callees = self.parties
+        times = self.times
+        return {
+            "user": [*user.user],
+            "time": times.start.names,
+            "end": times.end.names if times.end else [],
+            "duration": [times.duration.name] if times.duration else [],
+            "offset": [times.offsets.name] if times.offsets else [],
+            "origin" if self.destination else "location": user.place.all_names,
+            "destination": self.destination.all_names if self.destination else [],
+            "order": [*filter(None, [self.order or self.trip_id])],
+            "callee": [name for callee in callees for name in callee.user],
+            "callee_location": [name for callee in callees for name in callee.place.all_names],
+            "accuracy": [*filter(None, [self.accuracy])],
+        }
 
-    def user_may_be_integer(self, records: RecordTable) -> bool:
+    @property
+    def names(self) -> list[str]:
+        return [*dict.fromkeys(name for names in self.columns.values() for name in names)]
+
+    def numbers_tell_the_day(self, options: PrepareOptions) -> bool:
+        """Not beside a window, which has already judged each trip by the date that it has."""
+        return bool(self.order) and not (options.day_starts or options.from_time or options.to_time)
+
+    def user_may_be_integer(self, records: InputTable) -> bool:
         """Whether the ids are text only because their source cannot say that they are numbers."""
         if any(len(party.user) > 1 for party in self.parties):
             return False
@@ -97,9 +131,9 @@ class Roles:
         return len({*map(records.type_of, names)}) > 1 or any(n in records.untyped for n in names)
 
 
-def locations_beside(records: RecordTable, raw: RawLocations, options: PrepareOptions) -> Locations:
+def locations_beside(records: InputTable, raw: InputTable, options: PrepareOptions) -> Locations:
     """Flags that exchange the records' latitude and longitude must not exchange the locations'."""
-    usual = Header([str(name) for name in raw.table.columns], raw.source)
+    usual = raw.header
     stated = {"lat_col": (options.lat_col, columns.LON), "lon_col": (options.lon_col, columns.LAT)}
     for key, (name, other_role) in stated.items():
         exchanges = (
@@ -119,7 +153,7 @@ def locations_beside(records: RecordTable, raw: RawLocations, options: PrepareOp
     return checked_locations(raw, options, records.header)
 
 
-def find_roles(records: RecordTable, locations: Locations | None, options: PrepareOptions) -> Roles:
+def find_roles(records: InputTable, locations: Locations | None, options: PrepareOptions) -> Roles:
     try:
         return _roles(records, locations, options)
     except DataError as error:
@@ -140,7 +174,7 @@ def _has_two_ends(header: Header) -> bool:
     )
 
 
-def _roles(records: RecordTable, locations: Locations | None, options: PrepareOptions) -> Roles:
+def _roles(records: InputTable, locations: Locations | None, options: PrepareOptions) -> Roles:
     header = records.header
     is_trips = options.source == "trips"
     user = _user(records, options.user_col)
@@ -162,10 +196,12 @@ def _roles(records: RecordTable, locations: Locations | None, options: PrepareOp
         if name != USER_IN_PATH and records.type_of(name) != pa.binary():
             check_digits(map(plain_id, records.sample(name)), f"{records.source} ({name})")
     destination = _find_destination(records, place, options) if is_trips else None
-    return Roles((*parties,), times, destination, accuracy)
+    order = header.find(columns.ORDER, options.order_col) if is_trips else None
+    trip_id = header.find(columns.TRIP_ID) if is_trips and not options.order_col else None
+    return Roles((*parties,), times, destination, accuracy, order, trip_id)
 
 
-def _user(records: RecordTable, stated: str | None) -> tuple[str, ...]:
+def _user(records: InputTable, stated: str | None) -> tuple[str, ...]:
     header = records.header
     if USER_IN_PATH in records.schema.names:
         return (USER_IN_PATH,)
@@ -181,7 +217,7 @@ def _user(records: RecordTable, stated: str | None) -> tuple[str, ...]:
 
 
 def _find_place(
-    records: RecordTable, header: Header, locations: Locations | None, options: PrepareOptions
+    records: InputTable, header: Header, locations: Locations | None, options: PrepareOptions
 ) -> PlaceColumns:
     """Among the columns of `header`."""
     place = _place(records, header, locations, options)
@@ -199,7 +235,7 @@ def _find_place(
 
 
 def _find_destination(
-    records: RecordTable, origin: PlaceColumns, options: PrepareOptions
+    records: InputTable, origin: PlaceColumns, options: PrepareOptions
 ) -> PlaceColumns:
     """It has the form of the origin."""
     header = records.header
@@ -227,7 +263,7 @@ def _lone_destination(header: Header, origin: PlaceColumns) -> list[str]:
 
 
 def _place(
-    records: RecordTable, header: Header, locations: Locations | None, options: PrepareOptions
+    records: InputTable, header: Header, locations: Locations | None, options: PrepareOptions
 ) -> PlaceColumns:
     """Coordinates win over ids, which may belong to another table, unless told otherwise."""
     ids_serve = locations is not None and options.source != "gps"
@@ -258,7 +294,7 @@ def _place(
 
 
 def _two_columns(
-    records: RecordTable,
+    records: InputTable,
     header: Header,
     found: tuple[Axes, str, str],
     locations: Locations | None,
@@ -277,7 +313,7 @@ def _two_columns(
     return _with_hemispheres(place, records, header)
 
 
-def _with_hemispheres(place: PlaceColumns, records: RecordTable, header: Header) -> PlaceColumns:
+def _with_hemispheres(place: PlaceColumns, records: InputTable, header: Header) -> PlaceColumns:
     if place.axes != SPHERE or place.crs:
         return place
 
@@ -288,7 +324,7 @@ def _with_hemispheres(place: PlaceColumns, records: RecordTable, header: Header)
     return replace(place, hemispheres=hemisphere_columns(header, place.names, letters))
 
 
-def _pair(records: RecordTable, name: str, options: PrepareOptions) -> PlaceColumns | None:
+def _pair(records: InputTable, name: str, options: PrepareOptions) -> PlaceColumns | None:
     if records.type_of(name) != pa.string() or not are_pairs(records.sample(name)):
         return None
     lat_first = options.point_order == "lat,lon"
@@ -297,19 +333,20 @@ def _pair(records: RecordTable, name: str, options: PrepareOptions) -> PlaceColu
     return PlaceColumns((name,), SPHERE, options.crs or WGS84, is_pair=True, is_lat_first=lat_first)
 
 
-def _point(records: RecordTable, header: Header, options: PrepareOptions) -> PlaceColumns | None:
+def _point(records: InputTable, header: Header, options: PrepareOptions) -> PlaceColumns | None:
     declared = None if options.point_col or header.known_as else next(iter(records.crs), None)
     name = header.matching(declared) or header.find(columns.POINT, options.point_col)
     if name is None or records.type_of(name) not in (pa.string(), pa.binary()):
         return None
     if pair := _pair(records, name, options):
         return pair
-    shapes = column_shapes(pd.Series(records.sample(name), dtype=object))
-    if not options.point_col and all(one is None for one in shapes.geometries):
+    found = column_shapes(pa.array(records.sample(name), pa.string()))
+    if not (found or options.point_col):
         return None
+    found = found or Shapes(np.array([], object), WGS84)
     lat_first = options.point_order == "lat,lon"
     shapes = Shapes(
-        shapes.geometries, records.crs.get(name) or shapes.crs or (WGS84 if lat_first else None)
+        found.geometries, records.crs.get(name) or found.crs or (WGS84 if lat_first else None)
     )
     crs = (in_stated_crs(shapes, options.crs) or shapes).crs
     return PlaceColumns((name,), SPHERE if crs else PLANE, crs, is_lat_first=lat_first)
@@ -317,8 +354,8 @@ def _point(records: RecordTable, header: Header, options: PrepareOptions) -> Pla
 
 def _like_ids(header: Header, locations: Locations) -> tuple[str, ...]:
     """The records' columns that are named as the locations' ids are."""
-    key = dict(columns.shared_cell_key(Header(locations.columns, ""), header))
-    names = [key.get(name) or header.known_by(name) for name in locations.id_columns]
+    key = dict(columns.shared_cell_key(locations.header, header))
+    names = [key.get(name) or header.known_by(name) for name in locations.id_names]
     found = tuple(name for name in names if name and plain_name(name) not in ("id", "fid"))
     return found if len(found) == len(names) else ()
 
@@ -327,26 +364,26 @@ def _check_stated_coordinates(
     header: Header, locations: Locations | None, options: PrepareOptions
 ) -> None:
     """A flag for coordinates must name a column of the records or of the locations."""
-    others = Header(locations.columns if locations else (), "")
+    others = locations.header if locations else Header((), "")
     roles = (columns.LAT, columns.LON, columns.X, columns.Y)
     for role, name in zip(roles, options.coordinate_columns, strict=True):
         if name and not others.matching(name):
             header.named(name, role.flag)
 
 
-def may_begin_before_the_window(records: RecordTable, options: PrepareOptions) -> bool:
+def may_begin_before_the_window(records: InputTable, options: PrepareOptions) -> bool:
     """Whether the rows are stays."""
     lasts = options.source == "events" and options.duration_col not in (None, NO_COLUMN)
     return lasts or _holds_stays(records, options)
 
 
-def _holds_stays(records: RecordTable, options: PrepareOptions) -> bool:
+def _holds_stays(records: InputTable, options: PrepareOptions) -> bool:
     if options.source != "events" or options.end_col == NO_COLUMN:
         return False
     return bool(options.end_col or records.header.find(columns.END))
 
 
-def find_time_roles(records: RecordTable, options: PrepareOptions) -> TimeRoles:
+def find_time_roles(records: InputTable, options: PrepareOptions) -> TimeRoles:
     """The first rows suggest the form. It stands if every row then fits; else see `surveyed`."""
     duration = _stated_duration(records, options)
     start = _start_columns(records, options)
@@ -360,17 +397,24 @@ def find_time_roles(records: RecordTable, options: PrepareOptions) -> TimeRoles:
     except AmbiguousTimes:
         roles = surveyed(roles, records, options)
     _check_time_of_day(records, roles, options)
+    if options.day_start_s and start.clock is None:
+        raise DataError(
+            f"{records.source}: {start.date!r} has each time with its date, which --day-starts "
+            "would not change. Leave the flag out, or give the day and the time of day apart."
+        )
     _check_offsets_are_stated(records, roles, options)
     return roles
 
 
-def _start_columns(records: RecordTable, options: PrepareOptions) -> TimeColumns:
+def _start_columns(records: InputTable, options: PrepareOptions) -> TimeColumns:
     header = columns.origin_header(records.header) if options.source == "trips" else records.header
     has_start = _holds_stays(records, options) and header.find(columns.START)
     roles = (columns.START if has_start else columns.TIME, columns.DATE)
     start = _time_columns(records, header, roles, options.time_col, options)
     name = start.names[0]
     if options.day:
+        if start.clock and _holds_small_numbers(records, name):  # such as a weekday's
+            return TimeColumns(None, start.clock)
         if start.date and (start.clock or not are_times_of_day(records.sample(name))):
             raise DataError(f"{records.source} has its dates in {name!r}. Leave out --day.")
         return TimeColumns(None, name)
@@ -384,7 +428,7 @@ def _start_columns(records: RecordTable, options: PrepareOptions) -> TimeColumns
 
 
 def _end_columns(
-    records: RecordTable, start: TimeColumns, options: PrepareOptions
+    records: InputTable, start: TimeColumns, options: PrepareOptions
 ) -> TimeColumns | None:
     header = records.header
     roles = (columns.END, columns.END_DATE)
@@ -402,11 +446,11 @@ def _end_columns(
     return end
 
 
-def _are_on_a_first_day(records: RecordTable, name: str) -> bool:
+def _are_on_a_first_day(records: InputTable, name: str) -> bool:
     return any(map(_FIRST_DAY.match, records.sample(name)))
 
 
-def surveyed(roles: TimeRoles, records: RecordTable, options: PrepareOptions) -> TimeRoles:
+def surveyed(roles: TimeRoles, records: InputTable, options: PrepareOptions) -> TimeRoles:
     """With the form that the whole columns show, whatever the order of the rows."""
     if roles.is_surveyed:
         return roles
@@ -415,8 +459,7 @@ def surveyed(roles: TimeRoles, records: RecordTable, options: PrepareOptions) ->
 
 def _blurred(text: pa.Array) -> pa.Array:
     """With the last digits made alike, so that few values are distinct."""
-    start = pc.utf8_slice_codeunits(text, 0, _EXACT_CHARACTERS)
-    rest = pc.utf8_slice_codeunits(text, _EXACT_CHARACTERS, _EXACT_CHARACTERS + 40)
+    start, rest = pc.extract_regex(text, _EXACT_AND_REST).flatten()
     as_ones = pc.replace_substring_regex(rest, "[2-9]", "1")
     as_zeros = pc.replace_substring_regex(rest, "[1-9]", "0")
     return pc.binary_join_element_wise(
@@ -424,7 +467,7 @@ def _blurred(text: pa.Array) -> pa.Array:
     )
 
 
-def _with_form(roles: TimeRoles, records: RecordTable, options: PrepareOptions) -> TimeRoles:
+def _with_form(roles: TimeRoles, records: InputTable, options: PrepareOptions) -> TimeRoles:
     times, stated = [roles.start, *([roles.end] if roles.end else [])], options.stated_format
 
     texts = {n for time in times for n in time.names if not _is_typed(records, n)}
@@ -457,12 +500,12 @@ def _with_form(roles: TimeRoles, records: RecordTable, options: PrepareOptions) 
     return replace(roles, form=replace(form, zone=options.input_timezone or options.timezone))
 
 
-def _is_typed(records: RecordTable, name: str) -> bool:
+def _is_typed(records: InputTable, name: str) -> bool:
     return pa.types.is_temporal(records.type_of(name))
 
 
 def _time_columns(
-    records: RecordTable,
+    records: InputTable,
     header: Header,
     roles: tuple[Role, Role],
     stated: str | None,
@@ -487,14 +530,19 @@ def _time_columns(
     return TimeColumns(None, name) if is_clock and not could_be_date else TimeColumns(name)
 
 
+def _holds_small_numbers(records: InputTable, name: str) -> bool:
+    sample = records.sample(name)
+    return sum(map(bool, map(_SMALL_NUMBER.fullmatch, sample))) > len(sample) / 2
+
+
 def _check_numbers_are_explained(
-    records: RecordTable, start: TimeColumns, options: PrepareOptions
+    records: InputTable, start: TimeColumns, options: PrepareOptions
 ) -> None:
     """Days or slots that are counted from the start of a study, as YJMob's are."""
     if start.date is None or options.stated_format.date or _is_typed(records, start.date):
         return
-    sample = records.sample(start.date)
-    if sum(map(bool, map(_SMALL_NUMBER.fullmatch, sample))) > len(sample) / 2:
+    if _holds_small_numbers(records, start.date):
+        sample = records.sample(start.date)
         day, slot = (
             start.names if start.clock else (records.header.matching("d") or "DAY", start.date)
         )
@@ -504,11 +552,12 @@ def _check_numbers_are_explained(
             f"hours, add --time-col {as_argument(day, slot)} --time-format "
             "days-since-2024-01-07,30m. For one running number, add --time-format "
             "30m-since-2024-01-07. For times of day, add --day 2024-01-07. "
-            "Choose a day with the right weekday."
+            "Choose a day with the right weekday. If another column has the time of day, name "
+            "that with --time-col."
         )
 
 
-def _check_time_of_day(records: RecordTable, roles: TimeRoles, options: PrepareOptions) -> None:
+def _check_time_of_day(records: InputTable, roles: TimeRoles, options: PrepareOptions) -> None:
     name = roles.start.date
     if name is None or roles.start.clock or options.clock.slot_minutes == MINUTES_PER_DAY:
         return
@@ -534,7 +583,7 @@ def _input_zone(
     return "UTC"
 
 
-def _offsets(records: RecordTable, options: PrepareOptions) -> RowOffsets | None:
+def _offsets(records: InputTable, options: PrepareOptions) -> RowOffsets | None:
     name = options.keeps_offsets and records.header.find(columns.OFFSET, options.offset_col)
     if not name:
         return None
@@ -550,7 +599,7 @@ def _offsets(records: RecordTable, options: PrepareOptions) -> RowOffsets | None
 
 
 def _check_offsets_are_stated(
-    records: RecordTable, roles: TimeRoles, options: PrepareOptions
+    records: InputTable, roles: TimeRoles, options: PrepareOptions
 ) -> None:
     name = roles.start.names[-1]
     if not options.keeps_offsets or records.type_of(name) == cells.INSTANT:
@@ -570,7 +619,7 @@ def unit_in_name(name: str) -> str | None:
     )
 
 
-def _stated_duration(records: RecordTable, options: PrepareOptions) -> Duration | None:
+def _stated_duration(records: InputTable, options: PrepareOptions) -> Duration | None:
     """Only `--duration-col` makes a column one, since a call's length must not make it a stay."""
     name = options.duration_col and records.header.find(columns.DURATION, options.duration_col)
     if not name:
@@ -582,7 +631,6 @@ def _stated_duration(records: RecordTable, options: PrepareOptions) -> Duration 
             f"{records.source}: {name!r} does not say what {numbers[0]} counts. Add "
             f"--duration-unit with one of {', '.join(UNITS)}."
         )
-    typed = pd.Series(numbers, name=name, dtype=object)
-    if decimal_mark([typed]) != ",":
-        with_decimal_points(typed, None, records.source)  # which refuses 1,480 as ambiguous
+    first_rows = records_in_memory(pa.table(records.first_rows(name)), records.source)
+    typed_columns(first_rows, Wanted(numbers=[name]))  # which refuses 1,480 as ambiguous
     return Duration(name, UNITS[unit or "seconds"])

@@ -11,9 +11,9 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
 from ditras_spark.base.units import DAY_S, EPOCH
 from ditras_spark.inputs import reasons
+from ditras_spark.inputs.ids import lost_digits
 from ditras_spark.inputs.positions import PlaceColumns, are_possible
 from ditras_spark.inputs.tessellations import DEFAULT_MAX_DISTANCE, Tessellation
-from ditras_spark.inputs.values import lost_digits
 from ditras_spark.preparation.accounting import (
     ROWS_PER_REASON,
     BadRow,
@@ -104,11 +104,13 @@ class Diagnosis:
 
     def _refusal(self, headline: str, dropped: dict[str, int]) -> DataError:
         lines = [f"{self.source}: {headline}."]
+        cures = _CURES | (
+            {reasons.UNKNOWN_LOCATION: hint} if (hint := self.spelling_hint()) else {}
+        )
         for reason, rows in dropped.items():
             example = f", such as {self._example(reason)}" if reason in reasons.BAD else ""
-            lines.append(f"{reason}: {rows:,}{example}. {_CURES.get(reason, '')}".strip())
-        hints = filter(None, (self._swap_hint(dropped), self._spelling_hint(dropped)))
-        return DataError("\n  ".join([*lines, *hints]))
+            lines.append(f"{reason}: {rows:,}{example}. {cures.get(reason, '')}".strip())
+        return DataError("\n  ".join(filter(None, [*lines, self._swap_hint(dropped)])))
 
     def _bad_rows(self, reason: str) -> list[BadRow]:
         return [row for step in self.steps for row in bad_rows(step.examples, reason)][
@@ -137,17 +139,17 @@ class Diagnosis:
             cure = f"Add --point-order {'lon,lat' if self.place.is_lat_first else 'lat,lon'}."
         return f"Latitude and longitude look swapped: the other way round, these rows fit. {cure}"
 
-    def _spelling_hint(self, dropped: dict[str, int]) -> str:
-        if reasons.UNKNOWN_LOCATION not in dropped:
+    def spelling_hint(self) -> str:
+        """If an unknown id is a listed one, written otherwise."""
+        if reasons.UNKNOWN_LOCATION not in self.account.dropped:
             return ""
         for row in self._bad_rows(reasons.UNKNOWN_LOCATION):
-            (typed,) = row.where
-            listed = self.territory.similar_id(str(typed))
-            if listed not in (None, str(typed)):
-                return (
-                    f"The records have {typed!r} where the locations have {listed!r}. Leading "
-                    "zeros, case and spaces count, so write the ids alike in both files."
-                )
+            for typed in map(str, row.where):
+                if (listed := self.territory.similar_id(typed)) not in (None, typed):
+                    return (
+                        f"The records have {typed!r} where the locations have {listed!r}. Zeros, "
+                        "case and spaces count, so write the ids alike in both files."
+                    )
         return ""
 
 

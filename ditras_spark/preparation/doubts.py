@@ -5,22 +5,23 @@ Where the first rows show that the result would be wrong, that is an error; else
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.geometry import PLANE
+from ditras_spark.base.geometry import PLANE, axes_of
 from ditras_spark.base.logs import log
 from ditras_spark.base.units import parse_metres
-from ditras_spark.inputs import columns
+from ditras_spark.inputs import checks, columns
+from ditras_spark.inputs.ids import joined_ids, plain_ids
 from ditras_spark.inputs.locations import Locations
 from ditras_spark.inputs.times import durations_s
-from ditras_spark.inputs.values import joined_ids, plain_id
 from ditras_spark.preparation.columns import TRIPS_CURE, UNITS, Roles, unit_in_name
 from ditras_spark.preparation.local_times import start_and_end
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.readers import cells
-from ditras_spark.readers.header import as_argument, plain_name, words_of
-from ditras_spark.readers.table import RecordTable
+from ditras_spark.readers.header import Header, Role, as_argument, plain_name, words_of
+from ditras_spark.readers.table import InputTable
 
 _OF_STAYS = {"stay", "dwell", "stop", "visit", "activity", "parking"}
 _OF_CALLS = {"call", "caller", "callee", "called", "calling", "sms", "bytes"}
@@ -30,21 +31,21 @@ _LEAST_GRID_CELLS = 10
 
 
 def raise_doubts(
-    records: RecordTable, locations: Locations | None, roles: Roles, options: PrepareOptions
+    records: InputTable, locations: Locations | None, roles: Roles, options: PrepareOptions
 ) -> None:
     unused = [name for name in records.header.names if name not in roles.names]
     _of_destination(records, roles, unused, options)
     _of_duration(records, roles, unused, options)
     if options.user_col is None:
         _of_household(records, roles, unused)
-    if locations and roles.axes is None and options.id_col is None:
-        _of_other_id(records, roles, locations)
+    if locations and roles.axes is None:
+        _of_location_ids(records, roles, unused, locations, options)
     if roles.axes == PLANE and not (options.grid or options.x_col or options.y_col):
         _of_grid(records, roles, locations, options)
 
 
 def _of_destination(
-    records: RecordTable, roles: Roles, unused: list[str], options: PrepareOptions
+    records: InputTable, roles: Roles, unused: list[str], options: PrepareOptions
 ) -> None:
     others = columns.at_other_end(records.header, roles.place.names)
     if not others or not set(others) <= set(unused):
@@ -63,7 +64,7 @@ def _of_destination(
 
 
 def _of_duration(
-    records: RecordTable, roles: Roles, unused: list[str], options: PrepareOptions
+    records: InputTable, roles: Roles, unused: list[str], options: PrepareOptions
 ) -> None:
     is_settled = options.duration_col or options.end_col or roles.times.has_end
     name = next((name for name in unused if columns.DURATION.fits(name)), None)
@@ -81,14 +82,13 @@ def _of_duration(
 
 
 def _unit_that_fills_the_gaps(
-    records: RecordTable, roles: Roles, name: str, options: PrepareOptions
+    records: InputTable, roles: Roles, name: str, options: PrepareOptions
 ) -> str | None:
     """A stay lasts until shortly before its user's next, and a call does not."""
     users = roles.parties[0].user
-    first = records.first_rows(*dict.fromkeys([*users, *roles.times.names, name]))
-    if not len(first):
+    batch = records.first_rows(*dict.fromkeys([*users, *roles.times.names, name]))
+    if not len(batch):
         return None
-    batch = first.combine_chunks().to_batches()[0]
     start, _ = start_and_end(batch, roles.times, options)
     ids = joined_ids([cells.as_text(batch[user]) for user in users])
     rows = pd.DataFrame({"user": ids.to_pandas(), "start_s": start.instant_s}).sort_values(
@@ -105,11 +105,16 @@ def _unit_that_fills_the_gaps(
     return None
 
 
-def _of_household(records: RecordTable, roles: Roles, unused: list[str]) -> None:
+def _of_household(records: InputTable, roles: Roles, unused: list[str]) -> None:
     """Surveys number the people of each household from 1."""
     (user,) = roles.parties[0].user
     for name in filter(columns.HOUSEHOLD.fits, unused):
-        pairs = records.first_rows(user, name).drop_null().group_by([user, name]).aggregate([])
+        pairs = (
+            pa.table(records.first_rows(user, name))
+            .drop_null()
+            .group_by([user, name])
+            .aggregate([])
+        )
         if 0 < len(pc.unique(pairs[user])) <= len(pairs) / 2:
             raise DataError(
                 f"{records.source}: the same {user!r} occurs with several values of {name!r}. If "
@@ -118,27 +123,47 @@ def _of_household(records: RecordTable, roles: Roles, unused: list[str]) -> None
             )
 
 
-def _of_other_id(records: RecordTable, roles: Roles, locations: Locations) -> None:
-    """Unless the records' column has the very name of the locations' id."""
-    if len(roles.place.names) > 1 or not locations.id_candidates:
+def _of_location_ids(
+    records: InputTable,
+    roles: Roles,
+    unused: list[str],
+    locations: Locations,
+    options: PrepareOptions,
+) -> None:
+    """Holds both sides of the join against their rivals, and the ids against any coordinates."""
+    name, *further_parts = roles.place.names
+    if further_parts:
         return
-    (name,), (chosen,) = roles.place.names, locations.id_columns
-    is_namesake = plain_name(name) == plain_name(chosen)
-    seen = set(map(plain_id, records.sample(name)))
-    own = locations.id_candidates[chosen]
-    for other, ids in locations.id_candidates.items():
-        lead = len(seen.intersection(ids)) - len(seen.intersection(own))
-        differs = not ids.isin(seen).equals(own.isin(seen)) or (ids != own)[own.isin(seen)].any()
-        if differs and ids.isin(seen).any() and lead >= is_namesake:
-            raise DataError(
-                f"{locations.source}: both {chosen!r} and {other!r} hold ids that {records.source} "
-                f"has in {name!r}. Choose with --id-col {as_argument(other)} or "
-                f"--id-col {as_argument(chosen)}."
-            )
+    header = columns.origin_header(records.header) if roles.destination else records.header
+    ids = plain_ids(records.first_rows(name)[name])
+    checks.check_listed_ids(
+        locations.id_column, ids, records.source, header.known_as.get(name) or name
+    )
+    listed = pa.array(locations.keys["key"].unique())
+
+    def checked_join(role: Role, column: str, ends: Header) -> checks.Join:
+        known_as = ends.known_as.get(column) or column
+        is_namesake = plain_name(known_as) in map(plain_name, locations.id_names)
+        is_documented = role.is_documented(known_as) or is_namesake
+        join = checks.Join(records.source, column, role.flag, is_documented, locations.source)
+        checks.check_reference(records, join, unused, listed)
+        return join
+
+    if options.location_col is None:
+        join = checked_join(columns.LOCATION, name, header)
+        axes = axes_of(locations.table.columns)
+        names = () if options.grid else columns.usual_coordinates(header, axes)
+        flags = " ".join(
+            f"--{axis}-col {as_argument(n)}" for axis, n in zip(axes, names, strict=False)
+        )
+        checks.check_positions(records, join, names, locations.table, f"add {flags}")
+    if roles.destination and options.destination_col is None:
+        ends = columns.destination_header(records.header)
+        checked_join(columns.DESTINATION, roles.destination.names[0], ends)
 
 
 def _of_grid(
-    records: RecordTable, roles: Roles, locations: Locations | None, options: PrepareOptions
+    records: InputTable, roles: Roles, locations: Locations | None, options: PrepareOptions
 ) -> None:
     """Small whole numbers that would all fall in one spot count cells, not metres."""
     if len(roles.place.names) == 1:

@@ -88,10 +88,10 @@ def start_and_end(
     batch: pa.RecordBatch, roles: TimeRoles, options: PrepareOptions
 ) -> tuple[Times, Times]:
     """What has no end, or a blank one, ends where it starts."""
-    stated, midnight_s = _stated(batch, roles.start, roles.form, options.day_s)
+    stated, midnight_s = _stated(batch, roles.start, roles.form, options)
     start = _local(stated, batch, roles, options)
     if roles.end:
-        stated_end = _stated_end(batch, roles.end, roles.form, stated, midnight_s)
+        stated_end = _stated_end(batch, roles.end, roles.form, stated, midnight_s, options)
         is_blank = cells.is_blank(batch[roles.end.names[-1]])
         end = _local(stated_end, batch, roles, options)
     elif roles.duration:
@@ -105,11 +105,11 @@ def start_and_end(
 
 
 def _stated(
-    batch: pa.RecordBatch, time: TimeColumns, form: TimeForm, day_s: float = np.nan
+    batch: pa.RecordBatch, time: TimeColumns, form: TimeForm, options: PrepareOptions
 ) -> tuple[StatedTimes, Floats]:
     """The times, and if they have a clock of their own, the midnight that it counts from."""
     if time.date is None:
-        dates = StatedTimes.of(np.full(len(batch), day_s))
+        dates = StatedTimes.of(np.full(len(batch), options.day_s))
     else:
         dates = stated_times(batch[time.date], form).if_plausible()
     if time.clock is None:
@@ -118,15 +118,21 @@ def _stated(
     shows_its_day = ~dates.is_unzoned | (into_day_s == 0)
     midnight_s = np.where(shows_its_day, dates.stated_s - into_day_s, np.nan)
     clocks = times_of_day(batch[time.clock], form)
-    return clocks._replace(stated_s=midnight_s + clocks.stated_s), midnight_s
+    is_next_date = clocks.stated_s < options.day_start_s
+    return clocks._replace(stated_s=midnight_s + clocks.stated_s + DAY_S * is_next_date), midnight_s
 
 
 def _stated_end(
-    batch: pa.RecordBatch, end: TimeColumns, form: TimeForm, start: StatedTimes, midnight_s: Floats
+    batch: pa.RecordBatch,
+    end: TimeColumns,
+    form: TimeForm,
+    start: StatedTimes,
+    midnight_s: Floats,
+    options: PrepareOptions,
 ) -> StatedTimes:
     """An end with no date has the start's, or the next if it would come before the start."""
     if end.date or end.clock is None:
-        return _stated(batch, end, form)[0]
+        return _stated(batch, end, form, options)[0]
     if not len(midnight_s):
         midnight_s = np.where(start.is_unzoned, np.nan, start.stated_s - start.stated_s % DAY_S)
     clocks = times_of_day(batch[end.clock], form)

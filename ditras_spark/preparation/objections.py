@@ -8,19 +8,19 @@ import re
 from collections.abc import Iterator
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ditras_spark.base.geometry import PLANE, SPHERE
 from ditras_spark.base.schemas import stay_columns
-from ditras_spark.inputs.locations import RawLocations
 from ditras_spark.inputs.positions import PlaceColumns
 from ditras_spark.inputs.time_formats import count_of
 from ditras_spark.models.privacy import independence
 from ditras_spark.preparation.columns import Roles
 from ditras_spark.preparation.local_times import TimeColumns, TimeRoles
 from ditras_spark.preparation.options import PrepareOptions
-from ditras_spark.readers.header import Header, as_argument, plain_name
+from ditras_spark.readers.header import as_argument, plain_name
 from ditras_spark.readers.maps import WGS84
-from ditras_spark.readers.table import RecordTable
+from ditras_spark.readers.table import InputTable
 from ditras_spark.storage.locations import enclosing_output, read_stored_locations
 from ditras_spark.storage.paths import StoragePath
 
@@ -29,7 +29,7 @@ _IN_TWO_COLUMNS = "give each position as two columns of signed numbers"
 _WHOLE_TIME = re.compile(r":|\d{10}")  # a shorter number may be an id or a weight by chance
 
 
-def objections_to(records: RecordTable, roles: Roles, options: PrepareOptions) -> list[str]:
+def objections_to(records: InputTable, roles: Roles, options: PrepareOptions) -> list[str]:
     """`roles` are those by which the rows were read in the end."""
     found = independence.objections_to_settings(options.as_json())
     found += records.guesses
@@ -41,7 +41,7 @@ def objections_to(records: RecordTable, roles: Roles, options: PrepareOptions) -
     return list(dict.fromkeys(found))
 
 
-def _inherited(records: RecordTable) -> list[str]:
+def _inherited(records: InputTable) -> list[str]:
     """From the outputs of ours that the records are part of."""
     # One look spares a large lake a look at each of its folders.
     if records.paths and enclosing_output(records.paths[0]):
@@ -49,7 +49,7 @@ def _inherited(records: RecordTable) -> list[str]:
         return [objection for path in one_a_folder for objection in _of_output_around(path)]
     names = list(records.header.names)
     has_our_columns = any(names[:6] == stay_columns(axes) for axes in (SPHERE, PLANE))
-    return [independence.UNTRACED_STAYS] if has_our_columns or records.is_from_dataset else []
+    return [independence.UNTRACED_STAYS] if has_our_columns or records.is_ours else []
 
 
 def _of_output_around(file: StoragePath) -> list[str]:
@@ -64,7 +64,7 @@ def _of_output_around(file: StoragePath) -> list[str]:
 
 
 def _guessed_time_columns(
-    records: RecordTable, times: TimeRoles, options: PrepareOptions
+    records: InputTable, times: TimeRoles, options: PrepareOptions
 ) -> Iterator[str]:
     stated = options.stated_format
     is_clock_stated = bool(stated.clock and not stated.whole)
@@ -106,7 +106,7 @@ def _guessed_time_form(times: TimeRoles, options: PrepareOptions) -> Iterator[st
 
 
 def _guessed_place(
-    records: RecordTable, place: PlaceColumns, options: PrepareOptions
+    records: InputTable, place: PlaceColumns, options: PrepareOptions
 ) -> Iterator[str]:
     if letters := next(filter(None, place.hemispheres), None):
         yield f"The values decided that {letters!r} holds hemispheres. Instead, {_IN_TWO_COLUMNS}."
@@ -125,10 +125,9 @@ def _guessed_place(
         yield f"The values decided how {name!r} holds positions. {cure} {_IN_TWO_COLUMNS}."
 
 
-def are_records(locations: RawLocations, records: RecordTable, roles: Roles) -> bool:
+def are_records(locations: InputTable, records: InputTable, roles: Roles) -> bool:
     """Whether the table of locations has the records' column of users, or holds their times."""
-    table = locations.table
-    header = Header([str(name) for name in table.columns], locations.source)
+    header = locations.header
     users = [name for name in roles.parties[0].user if plain_name(name) != "id"]
     if users and all(map(header.matching, users)):
         return True
@@ -137,5 +136,6 @@ def are_records(locations: RawLocations, records: RecordTable, roles: Roles) -> 
     # The last of the columns, since a tower's days of service may well be the records' dates.
     time_column = roles.times.start.names[-1]
     times = set(filter(_WHOLE_TIME.search, records.sample(time_column)))
-    texts = table.select_dtypes(["object", "string"])
-    return any(column[column.isin(times)].nunique() > len(times) / 2 for _, column in texts.items())
+    texts = [column for column in locations.all_rows.columns if column.type == pa.string()]
+    found = (pc.is_in(pa.array(times, pa.string()), column).true_count for column in texts)
+    return any(count > len(times) / 2 for count in found)

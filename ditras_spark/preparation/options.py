@@ -1,8 +1,9 @@
 """The options of `prepare`, and the half-open window of `--from` and `--to` in local time."""
 
 import math
+import re
 from collections.abc import Mapping
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -45,6 +46,7 @@ _ONLY_FOR = {
     "callee_col": ["events"],
     "duration_col": ["events", "trips"],
     "destination_col": ["trips"],
+    "order_col": ["trips"],
     "max_accuracy": ["events", "vehicle", "gps"],
     "min_records_per_day": ["events", "gps"],
 }
@@ -80,6 +82,13 @@ def _tiles(text: str) -> str:
     )
 
 
+def _time_of_day(value: object) -> str:
+    found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(value))
+    if not found:
+        raise ValueError(f"{value!r} is not a time of day; write 04:00")
+    return f"{found[1]:0>2}:{found[2]}"
+
+
 def _time_format(text: str) -> str:
     parse_time_format(text)
     return text
@@ -112,6 +121,12 @@ class PrepareOptions(LocationOptions):
     )
     day: Annotated[date, Accepts(str | date)] | None = Field(
         None, description="the date of records that have only a time of day"
+    )
+    day_starts: Annotated[str, BeforeValidator(_time_of_day), Accepts(str | time)] | None = Field(
+        None, description="a diary's day runs from this time to the same on the next date, as 04:00"
+    )
+    order_col: str | None = Field(
+        None, description="trips: their number within a person's day; none ignores it"
     )
     destination_col: Names | None = Field(
         None, description="trips: where they end, in as many columns as the origin has"
@@ -218,6 +233,12 @@ class PrepareOptions(LocationOptions):
     def day_s(self) -> float:
         """The midnight of `day`, or NaN."""
         return (self.day - EPOCH.date()).days * DAY_S if self.day else math.nan
+
+    @property
+    def day_start_s(self) -> int:
+        """From midnight."""
+        start = time.fromisoformat(self.day_starts or "00:00")
+        return 3600 * start.hour + 60 * start.minute
 
     @property
     def has_filters(self) -> bool:

@@ -14,34 +14,31 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import pandas as pd
 import pyarrow as pa
 
-from ditras_spark.base import provenance
+from ditras_spark.base import provenance, readings
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.geometry import PLANE, SPHERE, Axes, axes_of, to_points
 from ditras_spark.base.keywords import PrepareKeywords
-from ditras_spark.base.logs import stage
+from ditras_spark.base.logs import log, stage
 from ditras_spark.base.provenance import RECORDS
 from ditras_spark.base.schemas import locations_schema, timing_schema
 from ditras_spark.base.tables import as_arrow, is_spark_frame
 from ditras_spark.base.units import parse_metres
 from ditras_spark.core.arrays import Counts
 from ditras_spark.core.time_zones import ZONES_VERSION
-from ditras_spark.core.users import Batches, numbered_users, whole_users
+from ditras_spark.core.users import Batches
 from ditras_spark.engines.datasets import frame_of
-from ditras_spark.engines.table import Table
+from ditras_spark.engines.local import LocalEngine
+from ditras_spark.engines.table import Table, count_groups
 from ditras_spark.inputs import reasons
-from ditras_spark.inputs.locations import (
-    Locations,
-    RawLocations,
-    files_behind,
-    listed_by_records,
-    raw_locations,
-)
+from ditras_spark.inputs.columns import USUAL_NAMES
+from ditras_spark.inputs.locations import LOCATIONS, Locations, listed_by_records
 from ditras_spark.inputs.tessellations import (
     DEFAULT_MAX_DISTANCE,
     ById,
@@ -57,6 +54,7 @@ from ditras_spark.models.privacy import independence
 from ditras_spark.preparation.accounting import Outcome, Step, StepCounts, step_table
 from ditras_spark.preparation.columns import Roles, find_roles, locations_beside, surveyed
 from ditras_spark.preparation.diagnosis import Diagnosis, Period, observed_period, times_used
+from ditras_spark.preparation.diaries import Diaries
 from ditras_spark.preparation.doubts import raise_doubts
 from ditras_spark.preparation.filters import cleaned, filtered
 from ditras_spark.preparation.objections import are_records, objections_to
@@ -64,11 +62,13 @@ from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.preparation.records import RecordParser
 from ditras_spark.preparation.slots import SlotAssigner
 from ditras_spark.preparation.stops import StopFinder
+from ditras_spark.preparation.trips import TripFaults
 from ditras_spark.preparation.visits import Packing, Visits
 from ditras_spark.readers.formats import read_failures_explained
 from ditras_spark.readers.maps import Shapes
-from ditras_spark.readers.options import MOST_LOCATIONS
-from ditras_spark.readers.table import FILE, MALFORMED, RecordTable, records_in_memory
+from ditras_spark.readers.opening import TableKind, open_table
+from ditras_spark.readers.options import MOST_LOCATIONS, FileOptions
+from ditras_spark.readers.table import FILE, MALFORMED, USER_IN_PATH, InputTable
 from ditras_spark.storage.datasets import marked_as_personal
 
 if TYPE_CHECKING:
@@ -76,12 +76,10 @@ if TYPE_CHECKING:
 
     from ditras_spark.base.tables import LocalFrame
 
-_EVENTS = "The events table"
+RECORDS_TABLE = TableKind("events", USUAL_NAMES)
 
 # Called on each step's table, which is costly to make and is read more than once.
 Keep = Callable[[Table], Table]
-
-_USER_COUNT = pa.schema({"all": pa.int64(), "users": pa.int64()})
 
 
 @overload
@@ -131,8 +129,8 @@ def prepare(events: Any, locations: Any = None, **options: Unpack[PrepareKeyword
     checked = PrepareOptions.checked(options)
     if (locations is None) == (checked.tiles is None):
         raise ConfigError('Pass either locations or tiles, such as tiles="h3:8".')
-    records = _record_table(events)
-    raw = None if locations is None else raw_locations(locations, "The locations table")
+    records = _of_frame(events, RECORDS_TABLE)
+    raw = None if locations is None else _of_frame(locations, LOCATIONS)
     plan = make_plan(records, raw, checked)
     with ExitStack() as kept:
         is_lazy = records.engine.spark is not None
@@ -150,14 +148,18 @@ def prepare(events: Any, locations: Any = None, **options: Unpack[PrepareKeyword
 class Plan:
     """How the records and the locations were understood."""
 
-    records: RecordTable
+    records: InputTable
     locations: Locations | None
     roles: Roles
     territory: Tessellation
     options: PrepareOptions
 
+    @cached_property
+    def parser(self) -> RecordParser:
+        return RecordParser.of(self.records, self.roles, self.territory, self.options)
 
-def make_plan(records: RecordTable, raw: RawLocations | None, options: PrepareOptions) -> Plan:
+
+def make_plan(records: InputTable, raw: InputTable | None, options: PrepareOptions) -> Plan:
     with read_failures_explained(records.source):
         locations = locations_beside(records, raw, options) if raw else None
         roles = find_roles(records, locations, options)
@@ -166,7 +168,9 @@ def make_plan(records: RecordTable, raw: RawLocations | None, options: PrepareOp
         territory = _choose_tessellation(locations, roles, options, records.source)
         _check_filters_suit(roles, options)
         raise_doubts(records, locations, roles, options)
-    return Plan(records, locations, roles, territory, options)
+        plan = Plan(records, locations, roles, territory, options)
+        Diaries(records, plan.parser).check_days()
+    return plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +200,8 @@ def prepare_records(plan: Plan, keep: Keep) -> Prepared:
         days = period.days(options)
         if _has_stops(plan.roles, options):
             with stage("Finding stops"):
-                finder = StopFinder(plan.territory, plan.roles.axes, options, days)
+                are_numbered = plan.roles.numbers_tell_the_day(options)
+                finder = StopFinder(plan.territory, plan.roles.axes, options, days, are_numbered)
                 users.apply(finder, ["wall_s", "end_wall_s", "place"])
         with stage("Counting users"):
             if options.has_filters and not _has_stops(plan.roles, options):
@@ -207,14 +212,9 @@ def prepare_records(plan: Plan, keep: Keep) -> Prepared:
             return _assembled(users, plan, period)
 
 
-def _record_table(events: Any) -> RecordTable:
-    if is_spark_frame(events):
-        from ditras_spark.readers.spark_tables import records_on_spark
-
-        return replace(records_on_spark(events, _EVENTS), paths=files_behind(events))
-    records = records_in_memory(as_arrow(events, "events"), _EVENTS)
-    is_ours = isinstance(events, pd.DataFrame) and bool(provenance.carried(events))
-    return replace(records, is_from_dataset=is_ours)
+def _of_frame(frame: Any, kind: TableKind) -> InputTable:
+    given = frame if is_spark_frame(frame) else as_arrow(frame, kind.noun)
+    return open_table(LocalEngine(), given, kind, FileOptions())
 
 
 def _choose_tessellation(
@@ -223,8 +223,7 @@ def _choose_tessellation(
     if locations is None:
         return _tiles(options.tiles or "", roles, source)
     if roles.axes is None:
-        _check_ids_exist(locations, options, source)
-        return ById(locations.table, locations.keys, has_parts=len(locations.id_columns) > 1)
+        return ById(locations.table, locations.keys, has_parts=len(locations.id_names) > 1)
     if locations.polygons is not None:
         finder = _polygon_finder(locations.polygons, roles, source, locations.source)
         return ByPosition(locations.table, finder, reasons.OUTSIDE_TERRITORY)
@@ -237,16 +236,6 @@ def _tiles(tiles: str, roles: Roles, source: str) -> Tessellation:
         return (PlaneSquares if roles.axes == PLANE else GlobeSquares)(parse_metres(size))
     _check_axes(roles, SPHERE, source, "H3")
     return H3Cells(int(size))
-
-
-def _check_ids_exist(locations: Locations, options: PrepareOptions, source: str) -> None:
-    """Row numbers would match integer ids by chance."""
-    if locations.possible_ids and options.id_col is None:
-        raise DataError(
-            f"{source} refers to locations by id, but {locations.source} has no column with a "
-            f"usual name for one. Add --id-col {locations.possible_ids[0]} if that is it, or "
-            "--id-col none if the ids are row numbers from 0."
-        )
 
 
 def _polygon_finder(polygons: Shapes, roles: Roles, source: str, map_source: str) -> PolygonFinder:
@@ -320,7 +309,7 @@ def _parsed(plan: Plan, keep: Keep) -> tuple[Plan, Step]:
 def _parse(plan: Plan, keep: Keep) -> Step:
     roles = plan.roles
     records = plan.records
-    parser = RecordParser.of(records, roles, plan.territory, plan.options)
+    parser = plan.parser
     fetch = records.engine.share(parser)
     added = [name for name in (FILE, MALFORMED) if name in records.schema.names]
     rows = records.read([*roles.names, *added])
@@ -361,7 +350,7 @@ class _RemainingVisits:
         return self._chunks.map(self._on_users(work), schema)
 
     def count(self) -> int:
-        return self.steps[-1].counts.users[reasons.USED] or _count_users(self._chunks)
+        return self.steps[-1].counts.users[reasons.USED] or count_groups(self._chunks)
 
     def _on_users(self, work: Callable[[Visits], Any]) -> Callable[[Batches], Any]:
         fetch = self._plan.records.engine.share(work)
@@ -373,24 +362,21 @@ class _RemainingVisits:
         self.diagnosis.check(self._plan.options.max_bad_share)
 
 
-def _count_users(chunks: Table) -> int:
-    def count(batches: Batches) -> Batches:
-        users = sum(len(numbered_users(rows["user_id"])[0]) for rows in whole_users(batches))
-        yield pa.record_batch([[0], [users]], _USER_COUNT)
-
-    return (
-        chunks.select("user_id").map(count, _USER_COUNT).sums(["all"], "users")["users"][0].as_py()
-    )
-
-
 def _assembled(users: _RemainingVisits, plan: Plan, period: Period) -> Prepared:
     options = plan.options
     counts = [step.counts for step in users.steps]
     locations = _visited_locations(plan.territory, counts[-1].places)
     table, details = _stored_locations(locations, counts[-1].places)
+    account, people = users.diagnosis.account, users.count()
+    details |= _readings(plan, account.read, people)
+    Diaries(plan.records, plan.parser).check_users(
+        people, account.used, TripFaults.among(counts[-1].by_name)
+    )
+    if hint := users.diagnosis.spelling_hint():
+        log.warning("%s: rows with unknown ids are dropped. %s", plan.records.source, hint)
     details |= {
-        "rows": users.diagnosis.account.as_json(),
-        "counts": {"users": users.count()},
+        "rows": account.as_json(),
+        "counts": {"users": people},
         "times": times_used(counts[-1], period, options),
         independence.KEY: objections_to(plan.records, plan.roles, options),
         **ZONES_VERSION,
@@ -405,6 +391,24 @@ def _assembled(users: _RemainingVisits, plan: Plan, period: Period) -> Prepared:
     if not _has_stops(plan.roles, options):
         timing = users.map(assigner.timing, timing_schema(users.id_type))
     return Prepared(stays, table, options.clock.slot_minutes, details, users.diagnosis, timing)
+
+
+def _readings(plan: Plan, rows: int, users: int) -> dict[str, Any]:
+    """For the manifest."""
+    records, locations = plan.records, plan.locations
+    columns = plan.roles.columns
+    if USER_IN_PATH in columns["user"]:
+        columns["user"] = ["(the file's path)"]
+    names = [*records.header.names, *records.nested]
+    of_records = readings.announce_reading(
+        records.source, names, columns, {"rows": rows, "users": users}
+    )
+    facts: dict[str, Any] = {
+        readings.KEY: [*([locations.reading] if locations else []), of_records]
+    }
+    if locations and locations.unused_ids:
+        facts[readings.UNUSED_IDS] = locations.unused_ids
+    return facts
 
 
 def _visited_locations(territory: Tessellation, visits: Counts) -> pd.DataFrame:

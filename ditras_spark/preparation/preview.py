@@ -60,6 +60,8 @@ def _meanings(plan: Plan) -> Iterator[tuple[str, str]]:
         yield from _place_meanings(party.place, " of the origin" if is_trips else whose)
     if roles.destination:
         yield from _place_meanings(roles.destination, " of the destination")
+    if order := roles.order or roles.trip_id:
+        yield order, "the trips' order"
     if roles.accuracy:
         yield roles.accuracy, "the accuracy, in metres"
 
@@ -108,7 +110,7 @@ def _location_lines(plan: Plan) -> Iterator[str]:
         yield f"Locations: the tiles {plan.options.tiles}"
         return
     yield f"{len(locations.table):,} locations in {locations.source}:"
-    yield f"  id: {', '.join(locations.id_columns) or 'the number of the row'}"
-    yield from (f"  {role}: {name}" for role, name in locations.column_roles.items())
-    used = {*locations.id_columns, *locations.column_roles.values()}
-    yield f"  Not used: {', '.join(n for n in locations.columns if n not in used) or 'none'}"
+    columns = {"location_id": ["the number of the row"]} | locations.reading["columns"]
+    for role, names in columns.items():
+        yield f"  {role.removeprefix('location_')}: {', '.join(names)}"
+    yield f"  Not used: {', '.join(locations.reading['left']) or 'none'}"

@@ -14,16 +14,17 @@ from ditras_spark.base.units import parse_metres
 from ditras_spark.core.arrays import Integers, Mask
 from ditras_spark.core.users import Batches
 from ditras_spark.inputs import reasons
+from ditras_spark.inputs.ids import Ids
 from ditras_spark.inputs.positions import PlaceColumns, are_possible, positions
 from ditras_spark.inputs.tessellations import Tessellation
-from ditras_spark.inputs.values import Ids
 from ditras_spark.preparation.accounting import BadRows, Outcome
 from ditras_spark.preparation.columns import Party, Roles
 from ditras_spark.preparation.local_times import Times, start_and_end
 from ditras_spark.preparation.options import PrepareOptions, clipped, is_outside
+from ditras_spark.preparation.trips import UNNUMBERED
 from ditras_spark.preparation.visits import Visits, enlarged
 from ditras_spark.readers import cells
-from ditras_spark.readers.table import FILE, MALFORMED, USER_IN_PATH, RecordTable
+from ditras_spark.readers.table import FILE, MALFORMED, USER_IN_PATH, InputTable
 
 _SHOWN_CHARACTERS = 200
 
@@ -51,18 +52,17 @@ class RecordParser:
     territory: Tessellation
     options: PrepareOptions
     user_type: pa.DataType
-    null_words: Sequence[str]
+    is_text: bool
     file_names: Sequence[str]
 
     @classmethod
     def of(
-        cls, records: RecordTable, roles: Roles, territory: Tessellation, options: PrepareOptions
+        cls, records: InputTable, roles: Roles, territory: Tessellation, options: PrepareOptions
     ) -> "RecordParser":
         kinds = [[*map(records.type_of, party.user)] for party in roles.parties]
         user_type = pa.int64() if all(kind == [pa.int64()] for kind in kinds) else pa.string()
-        null_words = cells.NULL_WORDS if records.is_text else ()
         file_names = [path.uri for path in records.paths]
-        return cls(roles, territory, options, user_type, null_words, file_names)
+        return cls(roles, territory, options, user_type, records.is_text, file_names)
 
     @property
     def fields(self) -> list[str]:
@@ -77,6 +77,7 @@ class RecordParser:
             "end_wall_s": has_end,
             "end_instant_s": is_trips,
             "end_place": is_trips,
+            "order": self.roles.order or self.roles.trip_id,
             "first": has_position,
             "second": has_position,
             "place": not has_position,
@@ -96,7 +97,7 @@ class RecordParser:
     def _outcome(self, batch: pa.RecordBatch, party: Party, start: Times, end: Times) -> Outcome:
         found = _Reasons(len(batch))
         self._judge_times(batch, start, end, found)
-        users = Ids.of(batch, party.user, self.null_words)
+        users = Ids.of(batch, party.user, may_say_blank=self.is_text)
         ends = {"place": party.place}
         if self.roles.destination:
             ends["end_place"] = self.roles.destination
@@ -114,10 +115,14 @@ class RecordParser:
         columns = self._seconds(start, end)
         for name, place in ends.items():
             columns |= self._place(batch, name, place, ids.get(name), columns["wall_s"], found)
+        if order := self.roles.order or self.roles.trip_id:
+            numbers = cells.floats(batch[order])
+            is_number = (numbers >= 0) & (numbers < cells.EXACT_DOUBLES)
+            columns["order"] = np.where(is_number, numbers, UNNUMBERED).astype(np.int64)
         encoded = users.values.cast(self.user_type).dictionary_encode(null_encoding="encode")
         columns |= {"user": encoded.indices.to_numpy(), "reason": found.codes}
         visits = Visits(encoded.dictionary, pd.DataFrame(columns, copy=False))
-        return Outcome(visits, partial(self._examples, batch, visits, ids.get("place")))
+        return Outcome(visits, partial(self._examples, batch, visits, [*ids.values()]))
 
     def _judge_times(
         self, batch: pa.RecordBatch, start: Times, end: Times, found: _Reasons
@@ -174,7 +179,7 @@ class RecordParser:
             found.give((accuracy_m < 0) | (accuracy_m > most_m), reasons.INACCURATE)
 
     def _examples(
-        self, batch: pa.RecordBatch, visits: Visits, ids: Ids | None, chosen: Integers
+        self, batch: pa.RecordBatch, visits: Visits, ids: Sequence[Ids], chosen: Integers
     ) -> BadRows:
         rows = batch.take(chosen)
         shown = {}
@@ -183,7 +188,7 @@ class RecordParser:
         for name in self.roles.names:
             shown["user in path" if name == USER_IN_PATH else name] = _shown(rows[name])
         if ids:
-            return BadRows(shown, [ids.values.take(chosen)])
+            return BadRows(shown, [end.values.take(chosen) for end in ids])
         return BadRows(shown, [visits.rows[n].to_numpy()[chosen] for n in ("first", "second")])
 
 

@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 
 from ditras_spark.base.geometry import PLANE, Axes, to_points
 from ditras_spark.base.units import DAY_S, parse_metres, parse_minutes
-from ditras_spark.core.arrays import Floats, Integers, Mask, starts_run
+from ditras_spark.core.arrays import Integers, Mask, starts_run
 from ditras_spark.core.jit import inlined_kernel, kernel
 from ditras_spark.inputs import reasons
 from ditras_spark.inputs.tessellations import Tessellation
 from ditras_spark.preparation.accounting import BadRows, Outcome
 from ditras_spark.preparation.filters import filtered
-from ditras_spark.preparation.options import PrepareOptions, clipped
-from ditras_spark.preparation.visits import Visits, with_reason
+from ditras_spark.preparation.options import PrepareOptions
+from ditras_spark.preparation.trips import TripFaults, in_order, trip_stops
+from ditras_spark.preparation.visits import Visits, silences_s, with_reason
 
 _NEVER_S = -(2**62)
 
@@ -29,9 +30,6 @@ Points = NDArray[np.float64]
 Seconds = NDArray[np.int64]
 
 _LONGEST_JUMP_FIXES = 5
-
-# A one-day diary goes on to the return from a night out or a night shift, and tells nothing more.
-_DAY_TURNS_S = 12 * 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +40,22 @@ class StopFinder:
     axes: Axes | None
     options: PrepareOptions
     days: float
+    are_trips_numbered: bool = False
 
     def __call__(self, visits: Visits) -> Outcome:
-        stops = _without_overlaps(self._located(self._stops(visits.rows)))
+        rows, counts = visits.rows, {}
+        if self.options.source == "trips":
+            rows = in_order(rows, are_numbered=self.are_trips_numbered)
+            counts = TripFaults.of(rows).as_counts()
+        stops = _without_overlaps(self._located(self._stops(rows)))
         if self.options.has_filters:
             stops = filtered(stops, self.options, self.days)
         found = Visits(visits.ids, stops)
-        return Outcome(found, partial(self._examples, found) if "first" in stops else None)
+        return Outcome(found, partial(self._examples, found) if "first" in stops else None, counts)
 
     def _stops(self, rows: pd.DataFrame) -> pd.DataFrame:
         if self.options.source == "trips":
-            return _trip_stops(rows, self.options)
+            return trip_stops(rows, self.options)
         if self.options.source == "vehicle":
             return vehicle_stops(rows, self.options)
         if self.options.source == "gps" and self.axes:
@@ -257,7 +260,7 @@ def vehicle_stops(fixes: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
     fixes = fixes.sort_values(["user", "instant_s", "wall_s", *place])
     trip_gap_s = parse_minutes(options.trip_gap) * 60
     longest_s = max(options.longest_gap_s, trip_gap_s)
-    before_s, after_s = _silences_s(fixes["user"], fixes["instant_s"], fixes["instant_s"])
+    before_s, after_s = silences_s(fixes["user"], fixes["instant_s"], fixes["instant_s"])
     ends_trip = after_s > trip_gap_s
     is_parked = ends_trip & (after_s <= longest_s)
     leaves_s = np.where(is_parked, np.roll(fixes["wall_s"], -1), fixes["wall_s"])
@@ -267,53 +270,3 @@ def vehicle_stops(fixes: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
         rows=np.diff(stops, prepend=-1),
         trips=ends_trip[stops].astype(np.int64),
     )
-
-
-def _trip_stops(trips: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
-    """A user stays at each destination from the arrival until the next departure.
-
-    A trace begins at its first origin at midnight, and lasts at its last destination until the
-    day is over; a last trip on a later morning belongs to the day before. An origin that is not
-    the destination before it is seen for a moment.
-    """
-    trips = trips.sort_values(["user", "instant_s", "end_instant_s", "place", "end_place"])
-    before_s, after_s = _silences_s(trips["user"], trips["instant_s"], trips["end_instant_s"])
-    starts_trace = before_s > options.longest_gap_s
-    ends_trace = after_s > options.longest_gap_s
-    departs_s = trips["wall_s"].to_numpy()
-    arrives_s = trips["end_wall_s"].to_numpy()
-
-    first_day = (departs_s // DAY_S)[starts_trace][np.cumsum(starts_trace) - 1]
-    last_day = np.maximum((departs_s - _DAY_TURNS_S) // DAY_S, first_day)
-    day_over_s = np.maximum((last_day + 1) * DAY_S, arrives_s)
-    next_departs_s = np.roll(departs_s, -1)
-    destinations = _stops(
-        trips,
-        place=trips["end_place"],
-        instant_s=trips["end_instant_s"],
-        wall_s=arrives_s,
-        end_wall_s=clipped(np.where(ends_trace, day_over_s, next_departs_s), options),
-        rows=1,
-    )
-    since_s = np.where(starts_trace, first_day * DAY_S, departs_s)
-    origins = _stops(
-        trips,
-        place=trips["place"],
-        instant_s=trips["instant_s"] - (departs_s - since_s),
-        wall_s=clipped(since_s, options),
-        end_wall_s=departs_s,
-        rows=0,
-    )
-    is_elsewhere = trips["place"].to_numpy() != np.roll(trips["end_place"], 1)
-    return pd.concat([origins[starts_trace | is_elsewhere], destinations])
-
-
-def _stops(trips: pd.DataFrame, rows: int, **columns: object) -> pd.DataFrame:
-    return trips[["user"]].assign(**columns, rows=rows, trips=rows, reason=reasons.NONE)
-
-
-def _silences_s(user: pd.Series, start_s: pd.Series, end_s: pd.Series) -> tuple[Floats, Floats]:
-    """Before and after each, of rows in order. They are infinite at the ends of a user's rows."""
-    between_s = start_s.to_numpy()[1:] - end_s.to_numpy()[:-1]
-    between_s = np.where(np.diff(user.to_numpy()) == 0, between_s, np.inf)
-    return np.append(np.inf, between_s), np.append(between_s, np.inf)

@@ -7,6 +7,7 @@ The columns of `Visits.rows`, of which each step has those that it needs:
     end_wall_s               the end of a stay, a stop or a trip; a trip has `end_instant_s` too
     first, second            the coordinates, in the order of the axes, until it has a place
     place                    a number that sorts as the location's id does; a trip has `end_place`
+    order                    a trip's number within its diary, if the table has one
     reason                   why it is dropped, as a code of `reasons`; 0 if it is not
     rows                     how many rows of the input it stands for, if not one
     trips                    1 if a stop ends a trip
@@ -22,6 +23,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
+from ditras_spark.core.arrays import Floats
 from ditras_spark.core.users import Batches, numbered_users, whole_users
 from ditras_spark.engines.users import packed_by_user, unpacked_rows
 from ditras_spark.inputs import reasons
@@ -49,6 +51,13 @@ def with_reason(rows: pd.DataFrame, applies: "pd.Series | np.ndarray", reason: s
     codes = rows["reason"].to_numpy()
     is_new = np.asarray(applies) & (codes == reasons.NONE)
     return rows.assign(reason=np.where(is_new, reasons.CODES[reason], codes))
+
+
+def silences_s(user: pd.Series, start_s: pd.Series, end_s: pd.Series) -> tuple[Floats, Floats]:
+    """Before and after each, of rows in order. They are infinite at the ends of a user's rows."""
+    between_s = start_s.to_numpy()[1:] - end_s.to_numpy()[:-1]
+    between_s = np.where(np.diff(user.to_numpy()) == 0, between_s, np.inf)
+    return np.append(np.inf, between_s), np.append(between_s, np.inf)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Columns of any Arrow type as a few plain ones, as text, and as numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,22 @@ INSTANT = pa.timestamp("us", "UTC")
 EXACT_DOUBLES = 2**53
 _EXACT_FLOATS = 2**24
 
-# What exports write for an empty cell.
-NULL_WORDS = ("NULL", "null", "\\N", "NA", "N/A", "#N/A", "NaN", "nan", "None", "NaT")
+# What exports and people write for an empty cell.
+_BLANK_WORDS = {
+    *("NULL", "null", "\\N", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "<NA>"),
+    *("NaN", "nan", "NaT", "None", ".", "-"),
+}
 
 _NO_TEXT = pa.scalar(None, pa.string())
-# All that Arrow takes for a number, so that no cell's reading depends on the cells beside it.
-_NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+# With either decimal mark. It is all that Arrow takes for a number, so that no cell's reading
+# depends on the cells beside it.
+_UNGROUPED = r"(?i)^[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)$"
+_SPACES = " '’\u00a0\u202f"
+# With marks between thousands, by the decimal mark that goes with them.
+GROUPED = {
+    ".": rf"^[+-]?[1-9]\d{{0,2}}([,{_SPACES}]\d{{3}})+(\.\d+)?$",
+    ",": rf"^[+-]?[1-9]\d{{0,2}}([.{_SPACES}]\d{{3}})+(,\d+)?$",
+}
 _UNITS_PER_S = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -106,15 +117,20 @@ def _float_text(values: pa.Array) -> pa.Array:
 
 
 def trimmed_text(values: pa.Array) -> pa.Array:
-    """Null where the cell is blank."""
+    """Null where the cell is empty."""
     text = pc.ascii_trim_whitespace(as_text(values))
     return without(text, mask(pc.equal(text, "")))
 
 
-def is_blank(values: pa.Array) -> Mask:
-    if values.type != pa.string():
-        return mask(values.is_null(nan_is_null=True))
-    return mask(pc.is_in(trimmed_text(values), pa.array([*NULL_WORDS, None])))
+def filled_text(values: pa.Array, names: Collection[str] = ()) -> pa.Array:
+    """Null where the cell is blank. Those of the words for a blank that are `names` here stay."""
+    text = trimmed_text(values)
+    return without(text, mask(pc.is_in(text, pa.array(_BLANK_WORDS.difference(names)))))
+
+
+def is_blank(values: pa.Array, names: Collection[str] = ()) -> Mask:
+    filled = filled_text(values, names) if values.type == pa.string() else values
+    return mask(filled.is_null(nan_is_null=True))
 
 
 def without(text: pa.Array, unwanted: Mask) -> pa.Array:
@@ -136,18 +152,29 @@ def integers(values: pa.Array) -> Integers:
     return (values.fill_null(0) if values.null_count else values).to_numpy()
 
 
-def floats(values: pa.Array) -> Floats:
-    """NaN for what is no number. Text may have a decimal comma and a typeset minus."""
+def floats(values: pa.Array, decimal_mark: str | None = None) -> Floats:
+    """NaN for what is no number. Without a `decimal_mark`, both 1.250 and 1,250 are 1.25."""
     if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
         return values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    text = as_text(values)
-    try:
-        return floats(text.cast(pa.float64()))
-    except pa.ArrowInvalid:
-        text = pc.replace_substring(pc.replace_substring(trimmed_text(text), ",", "."), "−", "-")
-        return floats(
-            pc.ascii_ltrim(without(text, ~matches(text, _NUMBER)), "+").cast(pa.float64())
+    if decimal_mark != ",":
+        with suppress(pa.ArrowInvalid):
+            return floats(as_text(values).cast(pa.float64()))
+    text = with_plain_minus(trimmed_text(values))
+    is_number = matches(text, _UNGROUPED)
+    for mark in sorted(GROUPED, key=lambda mark: mark != decimal_mark):
+        is_grouped = matches(
+            text if mark == decimal_mark else without(text, is_number), GROUPED[mark]
         )
+        if is_grouped.any():
+            ungrouped = pc.replace_substring_regex(text, rf"[^\d+\-{mark}]", "")
+            text = pc.if_else(is_grouped, ungrouped, text)
+            is_number = is_number | is_grouped
+    text = pc.replace_substring(without(text, ~is_number), ",", ".")
+    return floats(pc.ascii_ltrim(text, "+").cast(pa.float64()))
+
+
+def with_plain_minus(text: pa.Array) -> pa.Array:
+    return pc.replace_substring(text, "−", "-")
 
 
 def first_known(*choices: Floats) -> Floats:

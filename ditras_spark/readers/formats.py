@@ -1,6 +1,7 @@
 """What a file is, going by its first bytes, and failures to read it as errors that name it."""
 
 import bz2
+import csv
 import gzip
 import io
 import re
@@ -13,7 +14,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from ditras_spark.base.errors import DataError, DitrasError
-from ditras_spark.readers.options import MOST_SMALL_TABLE_BYTES, line_too_long
+from ditras_spark.readers.options import MOST_SMALL_TABLE_BYTES, LocationFileOptions, line_too_long
 from ditras_spark.storage.paths import StoragePath
 
 Format = Literal["parquet", "orc", "geopackage", "shapefile", "spreadsheet", "zip", "gpx", "text"]
@@ -64,6 +65,7 @@ _SPREADSHEET_SUFFIXES = (".xlsx", ".xlsm", ".ods")
 _SIGNATURE_BYTES = 2048
 _BZIP2_BLOCK_BYTES = 2**20  # nothing comes out of bzip2 before a whole block has gone in
 _CHUNK_BYTES = 2**14
+_EXACT_IN_A_SHEET = 10**15
 
 _FILE_IN_ERROR = re.compile(
     r"(?:reading file|footer for file:?|in file) (?:\w+\{path=)?(\w+:/[^\s;]+[^\s;.])"
@@ -152,6 +154,36 @@ def _compression_suffix(content: bytes) -> str:
     if content.startswith(b"\x1f\x8b"):
         return ".gz"
     return ".bz2" if content.startswith(b"BZh") and content[4:10] == b"1AY&SY" else ""
+
+
+def sheet_text(content: bytes, source: str, options: LocationFileOptions) -> str:
+    """A workbook's sheet, with tabs between its cells. It need not be named if it is alone."""
+    import python_calamine as calamine
+
+    sheet = options.sheet
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = [sheet] if sheet in book.sheet_names else book.sheet_names
+        sheets = {name: book.get_sheet_by_name(name).to_python() for name in names}
+    except calamine.PasswordError as error:
+        raise DataError(f"{source} is locked by a password. Save it without one.") from error
+    except calamine.CalamineError as error:
+        raise damaged(source, error) from error
+    filled = {name: rows for name, rows in sheets.items() if rows}
+    if len(filled) > 1 or (sheet is not None and sheet not in sheets):
+        cure = options.cure("Choose one with --sheet", "Save one as a file of its own")
+        raise DataError(f"{source} has the sheets {', '.join(filled)}. {cure}.")
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t").writerows(
+        map(_cell_text, row) for rows in filled.values() for row in rows
+    )
+    return text.getvalue()
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value)) if abs(value) < _EXACT_IN_A_SHEET else f"{value:.14E}"
+    return str(value)
 
 
 @contextmanager

@@ -3,8 +3,8 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.settings import suggestion
@@ -21,17 +21,23 @@ class Role:
     """A part that a column plays.
 
     Attributes:
+        flag: that names it. NAME, if it has that, is where the column goes.
         tiers: its usual names, the surest first. Two columns of one tier are ambiguous.
         words: failing those, a word within a name, as in `tower_lat`.
+        documented: the names that our manual gives it, which win against a rival that fits as well.
     """
 
     noun: str
     flag: str
     tiers: tuple[str, ...]
     words: str = ""
+    documented: str = ""
 
     def is_usual(self, name: str) -> bool:
         return any(plain_name(name) in tier.split() for tier in self.tiers)
+
+    def is_documented(self, name: str) -> bool:
+        return plain_name(name) in self.documented.split()
 
     def fits(self, name: str) -> bool:
         return self.is_usual(name) or bool(words_of(name) & set(self.words.split()))
@@ -53,6 +59,11 @@ def words_of(name: str) -> set[str]:
 def as_argument(*names: str) -> str:
     """The names as one must type them after a flag."""
     return shlex.quote(",".join(names))
+
+
+def stating(flag: str, *names: str) -> str:
+    """A role's `flag`, as one must type it to choose these columns."""
+    return (flag if "NAME" in flag else f"{flag} NAME").replace("NAME", as_argument(*names))
 
 
 @dataclass(frozen=True)
@@ -97,6 +108,16 @@ class Header:
                 f"{role.noun} column. Choose with {role.flag}."
             )
         return candidates[0] if candidates else None
+
+    def find_each(self, roles: Mapping[str, Role], stated: Mapping[str, str]) -> dict[str, str]:
+        """The column of each role that has one. A column that was `stated` plays no other."""
+        found = {key: self.find(roles[key], name) for key, name in stated.items() if key in roles}
+        others = self.without(found.values())
+        found |= {key: others.find(role) for key, role in roles.items() if key not in stated}
+        return {key: name for key in roles if (name := found[key])}
+
+    def without(self, unwanted: Collection[str | None]) -> "Header":
+        return replace(self, names=[name for name in self.names if name not in unwanted])
 
     def matching(self, stated: str | None) -> str | None:
         """The column of that name, in any case, if there is one."""

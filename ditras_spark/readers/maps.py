@@ -16,13 +16,16 @@ from numpy.typing import NDArray
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE, SPHERE, Axes
-from ditras_spark.core.arrays import Floats
+from ditras_spark.base.tables import as_arrow
+from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.readers.formats import Format, read_whole
+from ditras_spark.readers.options import LocationFileOptions
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.temporary import temporary_folder
 
 WGS84 = "OGC:CRS84"
 
+_GEOMETRY = "geometry"
 _HEXADECIMAL = re.compile(r"[0-9A-Fa-f]{42,}")
 _SRID = re.compile(r"\s*SRID=(\d+)", re.IGNORECASE)
 _SUFFIXES = {"geopackage": ".gpkg", "shapefile": ".shp", "zip": ".zip", "text": ".geojson"}
@@ -38,11 +41,10 @@ class Shapes:
 
 
 def read_features(
-    path: StoragePath, content: bytes, kind: Format, layer: str | None
-) -> tuple[pd.DataFrame, Shapes]:
-    """The attributes and geometries of a GIS file, by way of a local copy that GDAL can open."""
+    path: StoragePath, content: bytes, kind: Format, options: LocationFileOptions
+) -> pa.Table:
+    """A GIS file as GeoParquet would have it, by way of a local copy that GDAL can open."""
     import pyogrio
-    import shapely
 
     with temporary_folder() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -51,7 +53,7 @@ def read_features(
         if kind == "shapefile":
             _copy_shapefile_parts(path, copy)
         try:
-            chosen = _layer(pyogrio.list_layers(copy), layer, path)
+            chosen = _layer(pyogrio.list_layers(copy), options, path)
             facts, numbers, geometries, fields = pyogrio.raw.read(
                 copy, layer=chosen, force_2d=True, return_fids=True
             )
@@ -64,7 +66,11 @@ def read_features(
     is_stated = number_column or not np.array_equal(numbers, range(len(numbers)))
     if is_stated and number_column not in table:
         table[number_column or "fid"] = numbers
-    return table, _shapes(shapely.from_wkb(geometries, on_invalid="ignore"), facts["crs"])
+    rows = as_arrow(
+        table.drop(columns=_GEOMETRY, errors="ignore").assign(**{_GEOMETRY: geometries})
+    )
+    geo = {"primary_column": _GEOMETRY, "columns": {_GEOMETRY: {"crs": facts["crs"]}}}
+    return rows.replace_schema_metadata({"geo": json.dumps(geo)})
 
 
 def _copy_shapefile_parts(path: StoragePath, copy: Path) -> None:
@@ -77,13 +83,15 @@ def _copy_shapefile_parts(path: StoragePath, copy: Path) -> None:
             raise DataError(f"{path} needs {stem}{suffix} beside it. Copy the whole shapefile.")
 
 
-def _layer(layers: NDArray[Any], stated: str | None, path: StoragePath) -> str:
+def _layer(layers: NDArray[Any], options: LocationFileOptions, path: StoragePath) -> str:
+    stated = options.layer
     names = [name for name, geometry_type in layers if geometry_type is not None]
     if stated in names or (stated is None and len(names) == 1):
         return stated or names[0]
     if not names:
         raise DataError(f"{path} holds no geometries. Give polygons or points.")
-    raise DataError(f"{path} has the layers {', '.join(names)}. Choose one with --layer.")
+    cure = options.cure("Choose one with --layer", "Save one as a file of its own")
+    raise DataError(f"{path} has the layers {', '.join(names)}. {cure}.")
 
 
 def declared_crs(metadata: Mapping[bytes, bytes] | None) -> dict[str, str | None]:
@@ -96,32 +104,32 @@ def declared_crs(metadata: Mapping[bytes, bytes] | None) -> dict[str, str | None
     return {name: json.dumps(crs) if isinstance(crs, dict) else crs for name, crs in stated.items()}
 
 
-def geoparquet_features(
-    table: pa.Table, crs: Mapping[str, str | None], source: str
-) -> tuple[pa.Table, Shapes]:
-    """The attributes and the primary geometries."""
-    import shapely
-
-    name = next(iter(crs))
+def with_wkb(table: pa.Table, source: str) -> pa.Table:
+    """GeoParquet, with its primary geometries as WKB."""
+    name = next(iter(declared_crs(table.schema.metadata)), None)
+    if name not in table.column_names:
+        return table
     column = table[name].combine_chunks()
     column = column.storage if isinstance(column, pa.ExtensionArray) else column
     if pa.types.is_struct(column.type):
-        axes = column.flatten()
-        x = axes[0].to_numpy(zero_copy_only=False)
-        y = axes[1].to_numpy(zero_copy_only=False)
-        geometries = shapely.points(x, y)
+        import shapely
+
+        x, y, *_ = [axis.to_numpy(zero_copy_only=False) for axis in column.flatten()]
+        column = pa.array(shapely.to_wkb(shapely.points(x, y)))
     elif pa.types.is_nested(column.type):
         raise DataError(f"{source} encodes its geometries as GeoArrow. Save it with WKB.")
-    else:
-        geometries = shapely.from_wkb(column.to_pylist(), on_invalid="ignore")
-    return table.drop_columns(list(crs)), _shapes(geometries, crs[name])
+    return table.set_column(table.column_names.index(name), name, column)
 
 
-def column_shapes(column: pd.Series) -> Shapes:
-    """From a column of shapely geometries (as in GeoPandas), WKT or WKB."""
-    geometries, srid = parsed_geometries(column)
-    crs = getattr(column.array, "crs", None)
-    return _shapes(geometries, crs.to_wkt() if crs else srid)
+def column_shapes(column: pa.Array, declared: str | None = None) -> Shapes | None:
+    """From WKT or WKB; None if no cell holds either."""
+    geometries, srid = parsed_geometries(column.to_pandas())
+    if all(one is None for one in geometries):
+        return None
+    crs = declared or srid
+    if crs is None or "undefined" in crs[:40].lower():
+        crs = WGS84 if _could_be_degrees(geometries) else None
+    return Shapes(geometries, crs)
 
 
 def parsed_geometries(column: pd.Series) -> tuple[NDArray[Any], str | None]:
@@ -146,13 +154,6 @@ def parsed_geometries(column: pd.Series) -> tuple[NDArray[Any], str | None]:
     if len(codes) > 1:
         raise DataError(f"The geometries mix {codes[0]} and {codes[1]}. Save them in one CRS.")
     return values, next(iter(codes), None)
-
-
-def _shapes(geometries: NDArray[Any], crs: str | None) -> Shapes:
-    """With no declared CRS, coordinates that could be degrees are degrees."""
-    if crs is None or "undefined" in crs[:40].lower():
-        crs = WGS84 if _could_be_degrees(geometries) else None
-    return Shapes(geometries, crs)
 
 
 def _could_be_degrees(geometries: NDArray[Any]) -> bool:
@@ -183,15 +184,20 @@ def is_geographic(crs: str | None) -> bool:
 
 def to_degrees(east: Floats, north: Floats, crs: str) -> tuple[Floats, Floats]:
     """Latitudes and longitudes on WGS84."""
-    lon, lat = _transformer(crs).transform(east, north)
+    lon, lat = _transformer(crs, WGS84).transform(east, north)
     return lat, np.where((lon > 180) & (lon <= 360), lon - 360, lon)
 
 
+def from_degrees(lat: Floats, lon: Floats, crs: str) -> tuple[Floats, Floats]:
+    """East and north in that CRS."""
+    return _transformer(WGS84, crs).transform(lon, lat)
+
+
 @cache
-def _transformer(crs: str) -> Any:
+def _transformer(source: str, target: str) -> Any:
     import pyproj
 
-    return pyproj.Transformer.from_crs(crs, WGS84, always_xy=True)
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
 def centroids(shapes: Shapes) -> tuple[Axes, Floats, Floats]:
@@ -216,6 +222,17 @@ def _in_one_piece(geometries: NDArray[Any]) -> NDArray[Any]:
         geometries[cut], lambda xy: np.where(xy[:, :1] < 0, xy + np.array([360, 0]), xy)
     )
     return whole
+
+
+def joined_parts(shapes: Shapes, groups: Integers) -> Shapes:
+    """In each row, the union of all rows of its group."""
+    import shapely
+
+    joined = shapes.geometries.copy()
+    for rows in pd.Series(groups).groupby(groups).indices.values():
+        if len(rows) > 1:
+            joined[rows] = shapely.union_all(shapely.make_valid(shapes.geometries[rows]))
+    return Shapes(joined, shapes.crs)
 
 
 def are_polygons(shapes: Shapes) -> bool:

@@ -36,6 +36,8 @@ Names = Annotated[
 
 
 class LocationFileOptions(Settings):
+    has_flags: ClassVar[bool] = True
+
     locations_columns: Names | None = Field(
         None, description="names for a locations file with no header, as tower,lat,lon"
     )
@@ -44,6 +46,9 @@ class LocationFileOptions(Settings):
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
         None, description="code page of text that is not Unicode, such as cp1251"
     )
+
+    def cure(self, by_flag: str, by_editing: str) -> str:
+        return by_flag if self.has_flags else by_editing
 
 
 def _valid_pattern(pattern: str) -> str:
@@ -55,15 +60,18 @@ def _valid_pattern(pattern: str) -> str:
 
 
 class FileOptions(LocationFileOptions):
-    # Whether a message may offer these options as a cure.
-    has_flags: ClassVar[bool] = True
-
     columns: Names | None = Field(
         None, description="names for records with no header, as user,time,location"
     )
     user_from_path: Annotated[str, AfterValidator(_valid_pattern)] | None = Field(
         None, description=r"pattern whose group finds the user in a file's path, as '(\d+)\.csv'"
     )
+
+
+class NoFileFlags(FileOptions):
+    """For the tables to which the flags above do not apply."""
+
+    has_flags: ClassVar[bool] = False
 
 
 def line_too_long(source: str) -> DataError:

@@ -1,4 +1,4 @@
-"""Any number of files, or a catalog's table, as one table on an engine."""
+"""Any number of files as one table on an engine, whose tasks read them."""
 
 from __future__ import annotations
 
@@ -23,9 +23,7 @@ from ditras_spark.engines.table import Engine, Table, runs
 from ditras_spark.readers import cells
 from ditras_spark.readers.columnar import ColumnarReader, OrcReader, ParquetReader
 from ditras_spark.readers.files import (
-    Days,
     Source,
-    catalog_table,
     partition_values,
     users_by_file,
     users_by_pattern,
@@ -35,23 +33,26 @@ from ditras_spark.readers.formats import (
     format_of,
     read_failures_explained,
     read_start,
+    read_whole,
+    sheet_text,
 )
-from ditras_spark.readers.lakes import open_source
 from ditras_spark.readers.options import FileOptions
 from ditras_spark.readers.table import (
     BYTES_PER_TASK,
     FILE,
     USER_IN_PATH,
     FilePart,
+    InputTable,
     Reader,
     RecordFile,
-    RecordTable,
 )
-from ditras_spark.readers.text import GpxReader, JsonArrayReader, LineReader
+from ditras_spark.readers.text import GpxReader, JsonArrayReader, LineReader, SheetReader
 from ditras_spark.readers.text_form import (
     SNIFFED_BYTES,
     Layout,
     TextFile,
+    TextForm,
+    detect_layout,
     guesses_of,
     sniff_text,
     usable_files,
@@ -73,7 +74,6 @@ SCAN_PROPERTIES = {
 }
 
 _FILES_TRIED_FOR_LAYOUT = 8
-_CURES = {"zip": "Unpack it", "spreadsheet": "Save it as CSV"}
 
 _SCHEME_AND_HOST = re.compile(r"^[\w+.-]+:(//[^/]*)?")
 
@@ -81,45 +81,24 @@ _SCHEME_AND_HOST = re.compile(r"^[\w+.-]+:(//[^/]*)?")
 @dataclass(frozen=True)
 class _BinaryFile:
     path: StoragePath
-    reader: ParquetReader | OrcReader | GpxReader
+    reader: ParquetReader | OrcReader | GpxReader | SheetReader
 
 
 _Sniffed = TextFile | _BinaryFile
 
 
-def read_records(
-    engine: Engine,
-    location: str,
-    options: FileOptions,
-    days: Days,
-    usual_names: Set[str],
-    most_files: int | None = None,
-) -> RecordTable:
-    """The records at a path, a glob or `table:NAME`, skipping partitions outside `days`.
-
-    In text, the header is the row with the most of `usual_names`.
-    """
-    if name := catalog_table(location):
-        from ditras_spark.readers.spark_tables import named_source
-
-        source = named_source(engine.spark, name, days)
-    else:
-        source = open_source(engine.spark, location, days)
-    if source.frame is not None:
-        from ditras_spark.readers.spark_tables import records_on_spark
-
-        return replace(records_on_spark(source.frame, location), snapshot=source.snapshot)
-    if not source.files:
-        window = "" if days == Days() else " for the days of --from and --to"
-        raise DataError(f"{location} is empty: it has no data files{window}. Check the path.")
+def scanned_files(
+    engine: Engine, source: Source, location: str, options: FileOptions, usual_names: Set[str]
+) -> InputTable:
+    """In text, the header is the row with the most of `usual_names`."""
     with read_failures_explained(location):
-        found = _of_one_kind(_sniffed(source.files[:most_files], options, usual_names), location)
+        found = _of_one_kind(_sniffed(source.files, options, usual_names), location)
     paths = [one.path for one in found]
     files = _with_values([_record_file(one, source) for one in found], paths, source, options)
     file_set = _FileSet(files)
     is_text = not isinstance(files[0].reader, ColumnarReader)
     readers = dict.fromkeys(file.reader for file in files)
-    return RecordTable(
+    return InputTable(
         engine,
         file_set.schema,
         _FileScan(engine, file_set, paths),
@@ -178,9 +157,19 @@ def _sniff(
         return _BinaryFile(path, GpxReader())
     if kind in ("parquet", "orc") and not compression:
         return _columnar(path, ParquetReader if kind == "parquet" else OrcReader)
-    cure = _CURES.get("zip" if compression else kind, "Give records as CSV, JSON Lines or Parquet")
+    if kind == "spreadsheet":
+        return _sheet(path, options, usual_names)
+    cure = "Unpack it" if compression or kind == "zip" else "Give CSV, JSON Lines or Parquet"
     what = f"compressed {kind}" if compression else kind
     raise DataError(f"{path} is a {what} file. {cure}.")
+
+
+def _sheet(path: StoragePath, options: FileOptions, usual_names: Set[str]) -> _BinaryFile:
+    text = sheet_text(read_whole(path), str(path), options)[:SNIFFED_BYTES]
+    flag = "--columns" if options.has_flags else None
+    layout = detect_layout(text, str(path), usual_names, options.columns, flag)
+    form = TextForm(dialect=layout.dialect, names=layout.names)
+    return _BinaryFile(path, SheetReader(form, options.sheet, len(layout.rows_above)))
 
 
 def _columnar(path: StoragePath, kind: type[ParquetReader] | type[OrcReader]) -> _BinaryFile:
@@ -193,6 +182,7 @@ def _of_one_kind(files: list[_Sniffed], source: str) -> Sequence[_Sniffed]:
     kinds: list[Sequence[_Sniffed]] = [
         [file for file in binary if isinstance(file.reader, ColumnarReader)],
         [file for file in binary if isinstance(file.reader, GpxReader)],
+        [file for file in binary if isinstance(file.reader, SheetReader)],
         usable_files([file for file in files if isinstance(file, TextFile)]),
     ]
     present = [kind for kind in kinds if kind]
@@ -209,7 +199,7 @@ def _of_one_kind(files: list[_Sniffed], source: str) -> Sequence[_Sniffed]:
 def _record_file(file: _Sniffed, source: Source) -> RecordFile:
     name = str(file.path)
     if isinstance(file, _BinaryFile):
-        if isinstance(file.reader, GpxReader):
+        if isinstance(file.reader, GpxReader | SheetReader):
             return RecordFile(name, file.reader)
         return RecordFile(name, file.reader.with_names(source.current_name))
     if file.layout:

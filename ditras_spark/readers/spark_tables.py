@@ -20,7 +20,7 @@ from ditras_spark.base.logs import log
 from ditras_spark.base.spark import arrow_schema
 from ditras_spark.engines.spark import SparkEngine, SparkTable
 from ditras_spark.readers.files import TABLE_PREFIX, Days, LakeTable, Source
-from ditras_spark.readers.table import RecordTable, records_of
+from ditras_spark.readers.table import InputTable, records_of
 from ditras_spark.storage.paths import StoragePath
 
 _DETAILS = "# Detailed Table Information"
@@ -31,7 +31,7 @@ _LAKE_FORMATS = ("delta", "iceberg")
 _WHOLE_TABLE = ("data", "*", "**", "*.parquet")
 
 
-def records_on_spark(frame: DataFrame, source: str) -> RecordTable:
+def records_on_spark(frame: DataFrame, source: str) -> InputTable:
     def select(names: Sequence[str]) -> SparkTable:
         return table_of(frame.select(*map(column_named, names)))
 
@@ -61,7 +61,7 @@ def column_named(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def open_table(spark: SparkSession | None, name: str) -> DataFrame:
+def _catalog_frame(spark: SparkSession | None, name: str) -> DataFrame:
     if spark is None:
         raise ConfigError(
             f"{TABLE_PREFIX}{name} is a catalog table: pass a Spark session to read it."
@@ -183,7 +183,7 @@ def _load(spark: SparkSession, table: LakeTable, snapshot: dict[str, Any]) -> Da
 
 def named_source(spark: SparkSession | None, name: str, days: Days) -> Source:
     """Any table of the catalog, without the partitions outside `days`."""
-    frame = open_table(spark, name)
+    frame = _catalog_frame(spark, name)
     assert spark is not None
     details = details_of(spark, name)
     try:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ditras_spark.base.provenance import Provenance, from_parquet_metadata
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.users import Batches, id_hashes
 from ditras_spark.engines.local import LocalEngine, LocalTable
@@ -38,8 +39,8 @@ BYTES_PER_TASK = 16 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class RecordTable:
-    """A table of records on an engine.
+class InputTable:
+    """A user's table on an engine.
 
     Attributes:
         schema: of its flat columns, in the types of `cells.plain_type`.
@@ -54,7 +55,9 @@ class RecordTable:
         snapshot: which state of a lake table it is.
         is_legacy: whether Spark reads its files only under `LEGACY_PROPERTIES`.
         guesses: what the values decided of how its files are read, as objections to a guarantee.
-        is_from_dataset: whether it is a DataFrame that one of our datasets gave.
+        provenance: what its columns say of where they came from, if from one of our outputs.
+        is_ours: whether it is a part of one of our outputs, or a DataFrame that one gave.
+        is_whole: whether it was read whole, on the driver.
     """
 
     engine: Engine
@@ -70,8 +73,10 @@ class RecordTable:
     snapshot: Mapping[str, Any] | None = None
     is_legacy: bool = False
     guesses: Sequence[str] = ()
-    is_from_dataset: bool = False
-    _first_rows: dict[tuple[str, ...], pa.Table] = field(default_factory=dict, init=False)
+    provenance: Provenance = field(default_factory=dict)
+    is_ours: bool = False
+    is_whole: bool = False
+    _first_rows: dict[tuple[str, ...], pa.RecordBatch] = field(default_factory=dict, init=False)
 
     @property
     def header(self) -> Header:
@@ -81,15 +86,21 @@ class RecordTable:
     def type_of(self, name: str) -> pa.DataType:
         return self.schema.field(name).type
 
-    def first_rows(self, *names: str) -> pa.Table:
-        read = (*self.schema.names,) if self.is_text else names  # text is split whole anyway
-        if read not in self._first_rows:
-            self._first_rows[read] = self.read(read).head(_FIRST_ROWS)
-        return self._first_rows[read].select(names)
+    @cached_property
+    def all_rows(self) -> pa.RecordBatch:
+        """In their order. Only if it `is_whole`."""
+        return _one_batch(self.read(self.header.names).collected())
+
+    def first_rows(self, *names: str) -> pa.RecordBatch:
+        known = next((read for read in self._first_rows if set(names) <= set(read)), None)
+        if known is None:
+            known = (*self.schema.names,) if self.is_text else names  # text is split whole anyway
+            self._first_rows[known] = _one_batch(self.read(known).head(_FIRST_ROWS))
+        return self._first_rows[known].select(names)
 
     def sample(self, name: str) -> list[str]:
-        """The column's first values that are not blank, as text."""
-        first = self.first_rows(name)[name].combine_chunks()
+        """The column's first values that are not empty, as text."""
+        first = self.first_rows(name)[name]
         return cells.trimmed_text(first).drop_null()[:_SAMPLE_VALUES].to_pylist()
 
     def sampled_numbers(self, name: str) -> Floats:
@@ -111,22 +122,28 @@ class RecordTable:
         chosen = totals.first(most_values, ["hash"]).to_pydict()
         return Counter(dict(zip(chosen["value"], chosen["rows"], strict=True)))
 
-    def of_first_rows(self) -> RecordTable:
+    def of_first_rows(self) -> InputTable:
         """The same table cut short, in this process."""
-        rows = LocalTable.of(self.first_rows(*self.schema.names))
+        rows = LocalTable.of(pa.table(self.first_rows(*self.schema.names)))
         return replace(self, engine=LocalEngine(), read=lambda names: rows.select(*names))
 
 
-def records_in_memory(table: pa.Table, source: str) -> RecordTable:
+def _one_batch(rows: pa.Table) -> pa.RecordBatch:
+    return pa.record_batch([column.combine_chunks() for column in rows.columns], rows.schema)
+
+
+def records_in_memory(table: pa.Table, source: str) -> InputTable:
     names = Header.distinct(table.column_names)
     rows = LocalTable.of(table.rename_columns(names), 1 + len(table) // _ROWS_PER_PARTITION)
     records = records_of(LocalEngine(), rows.schema, lambda names: rows.select(*names), source)
-    return replace(records, crs=declared_crs(table.schema.metadata))
+    provenance = from_parquet_metadata(table.schema.metadata)
+    crs = declared_crs(table.schema.metadata)
+    return replace(records, crs=crs, provenance=provenance, is_ours=bool(provenance))
 
 
 def records_of(
     engine: Engine, given: pa.Schema, select: Callable[[Sequence[str]], Table], source: str
-) -> RecordTable:
+) -> InputTable:
     """Of a table whose columns have any types."""
     kinds = {column.name: cells.plain_type(column.type) for column in given}
     schema = pa.schema({name: kind for name, kind in kinds.items() if kind})
@@ -137,7 +154,7 @@ def records_of(
 
     untyped = {column.name for column in given if cells.may_stand_for_integers(column.type)}
     nested = tuple(name for name, kind in kinds.items() if kind is None)
-    return RecordTable(engine, schema, read, source, untyped, nested=nested)
+    return InputTable(engine, schema, read, source, untyped, nested=nested)
 
 
 def _plain_batches(batches: Batches, schema: pa.Schema) -> Batches:

@@ -22,8 +22,8 @@ import pyarrow.compute as pc
 from ditras_spark.base.errors import DataError
 from ditras_spark.core.users import Batches
 from ditras_spark.readers import cells
-from ditras_spark.readers.formats import damaged, unpacked
-from ditras_spark.readers.options import MOST_LINE_BYTES, line_too_long
+from ditras_spark.readers.formats import damaged, sheet_text, unpacked
+from ditras_spark.readers.options import MOST_LINE_BYTES, LocationFileOptions, line_too_long
 from ditras_spark.readers.table import BYTES_PER_TASK, MALFORMED, Decoded, FilePart, RecordFile
 from ditras_spark.readers.text_form import (
     Dialect,
@@ -103,7 +103,7 @@ class LineReader:
     def _of_delimited(
         self, blocks: Iterable[pa.Array], dialect: Dialect, file: RecordFile, names: Sequence[str]
     ) -> Iterable[Decoded]:
-        line_by_line = (rows for lines in blocks for rows in _split_lines(lines, dialect))
+        line_by_line = (_split_lines(lines, dialect) for lines in blocks)
         try:
             for rows in filter(
                 len, _split_text(blocks, dialect) if self.form.spans_lines else line_by_line
@@ -176,7 +176,7 @@ def _java_encoding(spark: SparkSession, encoding: str) -> str:
     return name
 
 
-def _split_lines(lines: pa.Array, dialect: Dialect) -> Iterator[pa.ListArray]:
+def _split_lines(lines: pa.Array, dialect: Dialect) -> pa.ListArray:
     """A row a line. Arrow splits those in which quotes change nothing, as it is much faster."""
     mark = re.escape(dialect.separator)
     text = rf'[^"{mark}\\]*' if dialect.backslash_escapes else f'[^"{mark}]*'
@@ -185,12 +185,15 @@ def _split_lines(lines: pa.Array, dialect: Dialect) -> Iterator[pa.ListArray]:
     simple = lines.filter(is_simple)
     if dialect.separator == " ":
         simple = pc.replace_substring_regex(pc.ascii_trim(simple, " "), "  +", " ")
-    yield pc.split_pattern(pc.replace_substring(simple, '"', ""), dialect.separator)
+    split = pc.split_pattern(pc.replace_substring(simple, '"', ""), dialect.separator)
+    if is_simple.all():
+        return split
     others = lines.filter(~is_simple).to_pylist()
     rows = list(dialect.rows(others))
     if len(rows) != len(others):  # a quote that is not closed ends with its line
-        rows = [row for line in others for row in dialect.rows(line)]
-    yield pa.array(rows, _ROWS)
+        rows = [next(dialect.rows([line])) for line in others]
+    line_numbers = np.argsort(~is_simple, kind="stable")
+    return pa.concat_arrays([split, pa.array(rows, _ROWS)]).take(np.argsort(line_numbers))
 
 
 def _split_text(blocks: Iterable[pa.Array], dialect: Dialect) -> Iterator[pa.ListArray]:
@@ -269,6 +272,21 @@ class _WholeFileReader(ABC):
 class JsonArrayReader(_WholeFileReader):
     def _objects(self, content: bytes, file: str) -> Iterable[dict[str, Any]]:
         return json_rows(decode(content, self.form.encoding, file), file)
+
+
+@dataclass(frozen=True)
+class SheetReader(_WholeFileReader):
+    """`rows_above` counts the preamble and the header."""
+
+    sheet: str | None
+    rows_above: int
+
+    def _objects(self, content: bytes, file: str) -> Iterator[dict[str, Any]]:
+        assert self.form.dialect is not None
+        text = sheet_text(content, file, LocationFileOptions(sheet=self.sheet))
+        rows = self.form.dialect.rows(text)
+        for row in filter(None, islice(rows, self.rows_above, None)):
+            yield {name: cell for name, cell in zip(self.form.names, row, strict=False) if cell}
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,12 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
 from ditras_spark.readers.formats import read_start
 from ditras_spark.readers.header import Header, plain_name
-from ditras_spark.readers.options import MOST_LINE_BYTES, FileOptions, line_too_long
+from ditras_spark.readers.options import (
+    MOST_LINE_BYTES,
+    FileOptions,
+    LocationFileOptions,
+    line_too_long,
+)
 from ditras_spark.storage.paths import StoragePath
 
 SNIFFED_BYTES = 2**17
@@ -129,6 +134,16 @@ def detect_layout(
     first = dialect.separator.join(rows[_first_full_index(rows)])[:80]
     cure = f"in order with {columns_flag} a,b,c" if columns_flag else "in a row above it"
     raise DataError(f"{source} has no header: its first row is {first!r}. Name the columns {cure}.")
+
+
+def layout_without_header(text: str, source: str) -> Layout:
+    """For a table that may have none. Its columns are numbered, and any header is a row."""
+    dialect, rows = _best_reading(text, None, frozenset())
+    if not any(rows):
+        raise DataError(f"{source} is empty.")
+    first = _first_full_index(rows)
+    names = Header.distinct([""] * max(map(len, rows[first:])))
+    return Layout(dialect, names, rows[:first], _has_line_breaks(rows))
 
 
 def _as_usual(text: str, usual: Layout, stated: list[str] | None) -> Layout | None:
@@ -243,16 +258,17 @@ class _Encoding(NamedTuple):
     warning: str = ""
 
 
-def text_of(content: bytes, source: str, stated: str | None = None) -> str:
+def text_of(content: bytes, source: str, options: LocationFileOptions) -> str:
     """A whole file as text."""
-    encoding = _detect_encoding(content, stated)
+    encoding = _detect_encoding(content, options)
     if encoding.warning:
         log.warning("%s %s", source, encoding.warning)
     return decode(content, encoding.name, source)
 
 
-def _detect_encoding(content: bytes, stated: str | None = None) -> _Encoding:
-    """A byte-order mark or valid UTF-8 wins over `stated`."""
+def _detect_encoding(content: bytes, options: LocationFileOptions) -> _Encoding:
+    """A byte-order mark or valid UTF-8 wins over the one that is stated."""
+    stated = options.encoding
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return _Encoding(encoding)
@@ -265,7 +281,7 @@ def _detect_encoding(content: bytes, stated: str | None = None) -> _Encoding:
         return _Encoding("utf-8")
     if stated:
         return _Encoding(codecs.lookup(stated).name)
-    return _code_page(content)
+    return _code_page(content, options.cure("set --encoding", "save it as UTF-8"))
 
 
 def decode(content: bytes, encoding: str, source: str) -> str:
@@ -288,7 +304,7 @@ def _is_utf8(content: bytes) -> bool:
     return strays <= accented / 3
 
 
-def _code_page(content: bytes) -> _Encoding:
+def _code_page(content: bytes, cure: str) -> _Encoding:
     """Where several fit as well, only ASCII is read: other text stops the run if it is needed."""
     from charset_normalizer import from_bytes
 
@@ -300,9 +316,9 @@ def _code_page(content: bytes) -> _Encoding:
     if _WESTERN in names and not re.search(rb"[\x80-\xff]{3}", evidence):  # a few accents
         names = [_WESTERN]
     if len(names) > 1:
-        unclear = f"could be {' or '.join(names)}. Only its ASCII is read until you set --encoding."
+        unclear = f"could be {' or '.join(names)}. Only its ASCII is read until you {cure}."
         return _Encoding("ascii", f"is not UTF-8, and {unclear}")
-    guess = f"reading it as {names[0]}. If that is wrong, set --encoding."
+    guess = f"reading it as {names[0]}. If that is wrong, {cure}."
     return _Encoding(names[0], f"is not UTF-8; {guess}")
 
 
@@ -349,10 +365,8 @@ def sniff_text(
         )
     if not compression and path.name.endswith((".gz", ".bz2")):
         raise DataError(f"{path} is not compressed, though its name says so. Rename it.")
-    text, (encoding, warning) = _first_lines(path, start, options.encoding)
+    text, (encoding, warning) = _first_lines(path, start, options)
     columns_flag = "--columns" if options.has_flags else None
-    if not options.has_flags:
-        warning = warning.replace("set --encoding", "save it as UTF-8")
     if not text.strip():
         return TextFile(path, TextForm())
     if is_geojson(text):
@@ -370,11 +384,11 @@ def sniff_text(
     return TextFile(path, form, layout, warning)
 
 
-def _first_lines(path: StoragePath, content: bytes, stated: str | None) -> tuple[str, _Encoding]:
+def _first_lines(path: StoragePath, content: bytes, options: FileOptions) -> tuple[str, _Encoding]:
     for most_bytes in (SNIFFED_BYTES, 2 * MOST_LINE_BYTES):
         if most_bytes > SNIFFED_BYTES:
             content, _ = read_start(path, most_bytes)
-        encoding = _detect_encoding(content, stated)
+        encoding = _detect_encoding(content, options)
         text = decode(content, encoding.name, str(path))
         if len(content) < most_bytes or (is_json(text) and _is_json_array(text)):
             return text, encoding

@@ -237,6 +237,11 @@ class _PersonClassKeys(_Keys):
     typical_week: list[_Count] | None
 
 
+class _ReadingKeys(_Keys):
+    source: str
+    columns: dict[str, list[str]]
+
+
 class _OutputKeys(_Keys):
     format_version: Positive
     kind: str
@@ -245,6 +250,7 @@ class _OutputKeys(_Keys):
     parts: list[str] = []
     counts: dict[str, Any] = {}
     settings: dict[str, Any] = {}
+    readings: list[_ReadingKeys] = []
 
     @model_validator(mode="after")
     def _has_all_checksums(self) -> Self:
@@ -258,6 +264,7 @@ class _DatasetOrModel(_OutputKeys):
     counts: dict[str, _Count] = {}
     relevance_source: Literal["records", "table"] = "table"
     location_sources: dict[str, _Source] = {}
+    unused_location_ids: list[str] = []
 
 
 class _DatasetKeys(_DatasetOrModel):

@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+from ditras_spark.base import readings
 from ditras_spark.base.errors import ConfigError, DitrasError
 from ditras_spark.base.logs import log, recorded_timings, without_secrets
 from ditras_spark.base.version import PRODUCT, VERSION
@@ -125,8 +126,12 @@ def publish(
 def _written(
     spark: SparkSession | None, output: Output, kind: str, manifest_name: str
 ) -> Iterator[Output]:
-    with recorded_timings() as timings:
+    with recorded_timings() as timings, readings.recorded_readings() as read:
         yield output
+    if read:
+        output.manifest[readings.KEY] = (
+            [*map(readings.for_sharing, read)] if kind == "model" else read
+        )
     manifest = _manifest(spark, output, kind, timings)
     # First, so that whoever edits the manifest can delete the line and leave no stray comma.
     sealed = {MANIFEST_CHECKSUM: manifest_checksum(manifest)} | manifest

@@ -5,13 +5,11 @@ import pytest
 from ditras_spark.base.errors import DataError
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.engines.spark import SparkEngine
-from ditras_spark.inputs.columns import USUAL_NAMES
 from ditras_spark.inputs.locations import read_locations
 from ditras_spark.preparation.options import PrepareOptions, partition_days
 from ditras_spark.readers.files import Days
-from ditras_spark.readers.options import FileOptions
-from ditras_spark.readers.records import read_records
 from tests.hadoop.lakes import only_delta, only_iceberg
+from tests.readers.forms import read_records
 from tests.small_town import manifest_of, stays_in
 
 pytestmark = pytest.mark.hadoop
@@ -40,7 +38,7 @@ ERASE = "DELETE FROM $ WHERE user = 'erased'"
 
 
 def opened(engine, location, days=None):
-    return read_records(engine, str(location), FileOptions(), days or Days(), USUAL_NAMES)
+    return read_records(engine, location, days or Days())
 
 
 def by_path_and_name(table, days=None):

@@ -5,9 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ditras_spark import DataError
-from ditras_spark.inputs.locations import clean_locations
-from ditras_spark.inputs.values import check_digits, plain_id
+from ditras_spark import DataError, read_locations
+from ditras_spark.inputs.ids import check_digits, plain_id
 
 
 @given(st.integers(-(10**15) + 1, 10**15 - 1))
@@ -39,4 +38,4 @@ def test_ids_cut_to_fifteen_digits_or_held_in_too_small_a_float_are_refused():
     check_digits(["8939010000123450000", "8939010000123460007", plain_id("1e+05")], "f")
     for ids in (pd.Series([2.0**60]), pd.Series([123_456_789], dtype="float32")):
         with pytest.raises(DataError, match="lost digits"):
-            clean_locations(pd.DataFrame({"id": ids, "x": 0, "y": 0}), "f")
+            read_locations(pd.DataFrame({"id": ids, "x": 0, "y": 0}))

@@ -1,5 +1,6 @@
 import gzip
 import json
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -14,10 +15,7 @@ from pyarrow import orc
 
 from ditras_spark import DataError, read_locations
 from ditras_spark.inputs import locations
-from ditras_spark.inputs.locations import clean_locations
-from ditras_spark.inputs.models import read_text_table
 from ditras_spark.readers import formats
-from ditras_spark.storage.paths import storage_path
 from tests.readers.forms import EAST_ASIAN_NAMES, delimited, untidy_forms
 
 ROWS = [
@@ -82,7 +80,7 @@ def test_ids_keep_their_type_and_may_have_two_parts(read):
     assert read("id,x,y\n10,0,0\n9,500,0\n9,500,0")["location_id"].tolist() == [9, 10]
     assert read("lac,ci,x,y\n1,02,0,0", id_col="lac,ci")["location_id"].tolist() == ["1-02"]
     typed = pd.DataFrame({"id": ["10", "9"], "x": 0, "y": 0, "home_weight": [1, 2]})
-    assert clean_locations(typed, "t").to_numpy().tolist() == [["10", 0, 0, 1], ["9", 0, 0, 2]]
+    assert read_locations(typed).to_numpy().tolist() == [["10", 0, 0, 1], ["9", 0, 0, 2]]
 
 
 def test_a_cyrillic_code_page_is_read(read):
@@ -126,7 +124,7 @@ def test_faults_are_named(read, content, message):
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(locations, "MOST_LOCATIONS", 3)
+    monkeypatch.setattr(locations, "LOCATIONS", replace(locations.LOCATIONS, most_rows=3))
     with pytest.raises(DataError, match="limit of 3 locations"):
         read(FORMS["plain"])
     monkeypatch.setattr(formats, "MOST_SMALL_TABLE_BYTES", 1000)
@@ -154,14 +152,8 @@ def test_a_polygon_cut_by_the_180th_meridian_has_its_centroid_there():
     fiji = shapely.MultiPolygon(
         [shapely.box(179, -18, 180, -16), shapely.box(-180, -18, -177, -16)]
     )
-    found = clean_locations(pd.DataFrame({"geometry": [fiji]}), "map")
+    found = read_locations(pd.DataFrame({"geometry": [fiji]}))
     assert found.iloc[0].tolist() == pytest.approx([0, -17, -179])
-
-
-def test_a_text_table_gets_decimal_points(tmp_path):
-    (tmp_path / "d.csv").write_text("from_hour;probability\n0;0,25\n1;1,5E-05\n")
-    found = read_text_table(storage_path(None, tmp_path / "d.csv"))
-    assert found.to_dict("list") == {"from_hour": ["0", "1"], "probability": ["0.25", "1.5E-05"]}
 
 
 def test_california_loads_as_published(shared_data):

@@ -68,6 +68,7 @@ def test_cells_become_numbers_and_categories(engine, saved, caplog):
         (["1 234", "12 345,5"], [1234, 12345.5]),
         (["1.234", "1.234.567"], [1234, 1234567]),
         (["1,234", "1,234,567"], [1234, 1234567]),
+        (["1,25", "1.25"], [1.25, 1.25]),
         (["1.234", "−2", "1e3"], [1.234, -2, 1000]),
     ],
 )
@@ -116,7 +117,9 @@ def test_frames_of_either_kind_end_up_on_the_engine(spark, tmp_path):
         ("user,age\n1,30\n2,40\n3,50\n4,4,5\n", "begins '4,4' has more cells"),
         ("user,age\n" + "".join(f"{n},3\n" for n in range(20)) + "20,4O\n", "age.*such as '4O'"),
         ('user,income\n1,"1,250"\n', "decimals or thousands"),
-        ("user;income\n1;1,25\n2;1.25\n", "both '1,25' and '1.25'"),
+        ("user;income\n1;1,25\n2;1.25\n3;1.250\n", "1.25 or 1250"),
+        ("user,income\n1,14.250\n2,870\n", "14.25 or 14250"),
+        ("user,age\n1,1984\n2,1990\n3,30\n", "2 of 3 values of age cannot be"),
         ("user,weight\n1,2\n2,0\n", "user 2 has the weight '0'"),
         ("user,weight\n1,2\n2,heavy\n", "user 2 has the weight 'heavy'"),
         ("user,weight,age\n1,2,3\n2,,4\n", "user 2 has no weight"),

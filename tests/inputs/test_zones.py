@@ -139,9 +139,9 @@ def test_columns_that_may_have_been_meant_are_named(read, caplog):
     assert not caplog.text
     assert len(read("location_id,district,Job\n10,a,1\n20,a,2\n")) == 2
     assert "If 'district' or 'Job' names the zones" in caplog.text
-    assert "no column jobs. Did you mean 'job'?" in caplog.text
+    assert "no column jobs. Did you mean 'Job'?" in caplog.text
 
 
 def test_a_flag_that_zones_lack_is_not_the_cure(read):
-    with pytest.raises(DataError, match="zones have no --locations-columns"):
+    with pytest.raises(DataError, match=r"no header.*in a row above it"):
         read("10,1\n20,2\n")

@@ -148,9 +148,9 @@ def test_a_change_that_touches_nobody_is_named(caplog):
 
 def test_a_change_that_touches_one_late_person_is_found(caplog):
     given = pd.DataFrame(
-        {"user_id": range(900), "home_id": districts().index[0], "age": range(900)}
+        {"user_id": range(900), "home_id": districts().index[0], "number": range(900)}
     )
-    under({"stay_home": {"where": {"age": 899}}}, agents=None, population=given, partitions=2)
+    under({"stay_home": {"where": {"number": 899}}}, agents=None, population=given, partitions=2)
     assert "nobody" not in caplog.text
 
 

@@ -87,6 +87,11 @@ def trips(seen):
     )
 
 
+def numbered_trips(seen):
+    day = seen.when.dt.normalize()
+    return calls(seen).assign(goal=seen.next, leg=seen.groupby(day).cumcount())
+
+
 @dataclass
 class Case:
     records: object
@@ -144,7 +149,11 @@ CASES = {
         trips,
         BY_ID
         | {"source": "trips", "day": "2024-03-05", "destination_col": "goal"}
-        | {"duration_col": "took", "duration_unit": "minutes", "time_format": "%H:%M"},
+        | {"duration_col": "took", "duration_unit": "minutes", "time_format": "%H:%M"}
+        | {"day_starts": "04:00"},
+    ),
+    "numbered trips": Case(
+        numbered_trips, BY_ID | {"source": "trips", "destination_col": "goal", "order_col": "leg"}
     ),
 }
 OF_FILES = {"towers.xlsx": {"sheet": "masts"}, "towers.gpkg": {"layer": "masts"}}

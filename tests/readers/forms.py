@@ -3,6 +3,10 @@
 import csv
 import io
 
+from ditras_spark.preparation.prepare import RECORDS_TABLE
+from ditras_spark.readers.opening import ALL_DAYS, open_table
+from ditras_spark.readers.options import FileOptions
+
 # In Shift-JIS the second byte of ポ is that of `|`, and of 表 that of a backslash.
 EAST_ASIAN_NAMES = {
     "gbk": ["中关村", "西直门", "朝阳医院", "新华小学", "王府井", "永安里"],
@@ -45,3 +49,7 @@ def untidy_forms(rows):
     encodings = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
     encoded = {name: delimited(rows, ending="\r\n").encode(name) for name in encodings}
     return {name: text.encode() for name, text in texts.items()} | encoded
+
+
+def read_records(engine, location, days=ALL_DAYS, **options):
+    return open_table(engine, location, RECORDS_TABLE, FileOptions(**options), days)

@@ -18,12 +18,10 @@ from pyiceberg.typedef import Record
 from ditras_spark import DataError, read_locations
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.engines.spark import SparkEngine
-from ditras_spark.inputs.columns import USUAL_NAMES
 from ditras_spark.inputs.ties import read_ties
 from ditras_spark.preparation.options import PrepareOptions, partition_days
 from ditras_spark.readers.files import Days
-from ditras_spark.readers.options import FileOptions
-from ditras_spark.readers.records import read_records
+from tests.readers.forms import read_records
 from tests.small_town import manifest_of, stays_in
 
 SECOND_DAY = partition_days(PrepareOptions(from_time="2024-01-02", to_time="2024-01-03"))
@@ -39,7 +37,7 @@ def calls(*rows):
 
 def read(location, days=None, spark=None):
     engine = SparkEngine(spark) if spark else LocalEngine()
-    records = read_records(engine, str(location), FileOptions(), days or Days(), USUAL_NAMES)
+    records = read_records(engine, location, days or Days())
     rows = records.read(["user", "date", "tower"]).collected().to_pylist()
     return sorted((row["user"], int(str(row["date"])[-2:]), row["tower"]) for row in rows), records
 

@@ -10,12 +10,9 @@ from pyarrow import orc
 from ditras_spark import DataError
 from ditras_spark.base.spark import with_properties
 from ditras_spark.engines.local import LocalEngine
-from ditras_spark.inputs.columns import USUAL_NAMES
-from ditras_spark.readers.files import Days
-from ditras_spark.readers.options import FileOptions
-from ditras_spark.readers.records import SCAN_PROPERTIES, read_records
+from ditras_spark.readers.records import SCAN_PROPERTIES
 from ditras_spark.readers.table import USER_IN_PATH
-from tests.readers.forms import EAST_ASIAN_NAMES, delimited, untidy_forms
+from tests.readers.forms import EAST_ASIAN_NAMES, delimited, read_records, untidy_forms
 
 ROWS = [
     ["user", "time", "lat"],
@@ -34,7 +31,7 @@ def _as_in_the_command(request):
 
 
 def rows_of(engine, path, *names, **options):
-    records = read_records(engine, str(path), FileOptions(**options), Days(), USUAL_NAMES)
+    records = read_records(engine, path, **options)
     return sorted(tuple(row.values()) for row in records.read(names).collected().to_pylist())
 
 
@@ -67,7 +64,7 @@ def test_every_form_in_one_folder_gives_the_same_rows(engine, tmp_path):
         ("a.csv", b"", "is empty"),
         ("a.csv", b"1,2024-01-01 08:00,36\n", "no header.*--columns"),
         ("a.csv", gzip.compress(b"user,time", mtime=0), "Add .gz"),
-        ("a.xlsx", b"PK\x03\x04", "Save it as CSV"),
+        ("a.xlsx", b"PK\x03\x04", "a.xlsx is truncated"),
         ("a.parquet", b"PAR1 and no more", "a.parquet is truncated"),
         ("a", b'<?xml version="1.0"?>\n<kml xmlns="">', "is KML"),
         ("a", b'<?xml version="1.0"?>\n<calls>', "is XML that is not GPX"),
@@ -87,7 +84,7 @@ def test_every_form_in_one_folder_gives_the_same_rows(engine, tmp_path):
 def test_unusable_files_are_named(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(DataError, match=message):
-        read_records(LocalEngine(), str(tmp_path / name), FileOptions(), Days(), USUAL_NAMES)
+        read_records(LocalEngine(), tmp_path / name)
 
 
 def test_logs_may_have_more_preamble_than_rows_or_no_rows_at_all(engine, tmp_path):

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ditras_spark.base.units import EPOCH
+from ditras_spark.inputs.ids import plain_ids
 from ditras_spark.inputs.time_detection import AmbiguousTimes, date_form, read_dates
-from ditras_spark.inputs.values import plain_ids
 from ditras_spark.preparation.columns import find_time_roles
 from ditras_spark.preparation.local_times import start_and_end
 from ditras_spark.preparation.options import PrepareOptions
@@ -87,7 +87,7 @@ def test_times_are_read_back(table, name):
     names = "user time" if len(writers) == 1 else "user date time"
     records = records_in_memory(table(rows, names), "f")
     options = PrepareOptions.checked({"timezone": "UTC", **flags})
-    (batch,) = records.first_rows(*names.split()).combine_chunks().to_batches()
+    batch = records.first_rows(*names.split())
     start, _ = start_and_end(batch, find_time_roles(records, options), options)
     assert start.wall_s.tolist() == seconds
 

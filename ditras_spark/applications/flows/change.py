@@ -25,11 +25,11 @@ from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.keywords import SelectionKeywords
 from ditras_spark.base.logs import log
-from ditras_spark.base.tables import as_arrow, is_spark_frame
+from ditras_spark.base.tables import is_spark_frame
 from ditras_spark.core.arrays import Mask
-from ditras_spark.engines.datasets import frame_of, users_of
-from ditras_spark.engines.local import LocalTable
+from ditras_spark.engines.datasets import engine_of, frame_of, users_of
 from ditras_spark.engines.table import Columns, Table, columns_of, filtered, totals, with_columns
+from ditras_spark.inputs.flows import read_flows, with_ids_alike
 
 _SIDES = ("before", "after")
 
@@ -52,7 +52,7 @@ def common_part_of_commuters(
 ) -> float:
     """2 Σ min(a, b) / (Σ a + Σ b) over the pairs of two tables from `flows`, all times together.
 
-    Each table may be of pandas, Arrow, Polars or Spark. A dataset stands for its flows.
+    Each table may be a path, or of pandas, Arrow, Polars or Spark. A dataset stands for its flows.
 
     Args:
         options: `zones`, `days`, `hours` and `purpose` of a dataset's flows. A table is taken as
@@ -76,9 +76,10 @@ def common_part_of_commuters(
     first = _as_flows(first, selections)
     second = _as_flows(second, selections)
     spark = next((one.sparkSession for one in (first, second) if is_spark_frame(one)), None)
-    before = _given_flows(first, "The first table", spark)
-    after = _given_flows(second, "The second table", spark)
-    return Overlap(**_totals(before, after)).common_part
+    engine = engine_of(spark)
+    before = read_flows(engine, first, "first")
+    after = read_flows(engine, second, "second")
+    return Overlap(**_totals(*with_ids_alike(before, after))).common_part
 
 
 def _as_flows(given: Any, selections: Iterator[Selection]) -> Any:
@@ -86,39 +87,6 @@ def _as_flows(given: Any, selections: Iterator[Selection]) -> Any:
     if isinstance(given, Dataset):
         return frame_of(Counter(next(selections), "all").flows())
     return given
-
-
-def _given_flows(given: Any, name: str, spark: Any) -> Table:
-    """On Spark if there is a session. Trips need not be whole, as when a survey weighs them."""
-    names = [*FLOW_IDS, "trips"]
-    rows = given if is_spark_frame(given) else as_arrow(given, name)
-    if missing := [column for column in names if column not in rows.schema.names]:
-        raise DataError(f"{name} has no column {missing[0]}. Give a table from `flows`.")
-    if is_spark_frame(given):
-        from ditras_spark.engines.spark import SparkTable
-
-        return _plain_flows(SparkTable(given.select(names)), name)
-    table = _plain_flows(LocalTable.of(rows.select(names)), name)
-    if spark is None:
-        return table
-    from ditras_spark.base.spark import to_spark
-    from ditras_spark.engines.spark import SparkTable
-
-    return SparkTable(to_spark(spark, table.collected().to_pandas(), table.schema))
-
-
-def _plain_flows(table: Table, name: str) -> Table:
-    def plain(batch: pa.RecordBatch) -> Columns:
-        if any(column.null_count for column in batch.columns):
-            raise DataError(f"{name} has a row with no origin, destination or trips. Drop it.")
-        try:
-            trips = batch["trips"].cast(pa.float64())
-        except pa.ArrowException as error:
-            raise DataError(f"{name} has trips that are not numbers ({error}).") from None
-        return {key: batch[key].cast(pa.string()) for key in FLOW_IDS} | {"trips": trips}
-
-    schema = pa.schema({**dict.fromkeys(FLOW_IDS, pa.string()), "trips": pa.float64()})
-    return with_columns(table, plain, schema)
 
 
 def overlap_of(before: Table, after: Table) -> Overlap:

@@ -41,7 +41,7 @@ def run(engine: Engine, settings: CompareSettings) -> list[str]:
     inputs = paths_among(settings.real, settings.attributes)
     with publish_command(engine.spark, settings, KIND, inputs) as output:
         real = read_users(engine, settings.real)
-        people = open_attributes(engine, options, settings.attributes)
+        people = open_attributes(real, options, settings.attributes)
         evaluation = compare_users(real, name, options, people)
         store_report(evaluation, output)
     return closing_lines(evaluation, output)

@@ -45,7 +45,7 @@ def run(engine: Engine, settings: EvaluateSettings) -> list[str]:
         datasets = [read_users(engine, path) for path in settings.synthetic]
         model = read_model(settings.model, spark=engine.spark) if settings.model else None
         synthetic = dict(zip(names, datasets, strict=True))
-        opened = open_inputs(engine, settings.ties, settings.attributes)
+        opened = open_inputs(real, settings.ties, settings.attributes, settings)
         evaluation = evaluate_users(real, synthetic, real_name, model, settings.seed, opened)
         store_report(evaluation, output)
     return closing_lines(evaluation, output)

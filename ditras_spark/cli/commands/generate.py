@@ -21,7 +21,6 @@ from ditras_spark.generation.generate import generated_users, observed_for, reco
 from ditras_spark.generation.inputs import open_inputs
 from ditras_spark.generation.options import GenerateOptions, population_conflicts
 from ditras_spark.generation.scenario import scenario_lines
-from ditras_spark.inputs.locations import read_locations
 from ditras_spark.inputs.models import read_model
 from ditras_spark.inputs.options import LocationOptions
 from ditras_spark.readers.files import paths_among
@@ -84,13 +83,10 @@ def run(engine: Engine, settings: GenerateSettings) -> list[str]:
     with publish_command(engine.spark, settings, "dataset", inputs) as output:
         like = read_users(engine, settings.like) if settings.like else None
         model = _model(engine, settings, like)
-        locations = None
-        if settings.locations:
-            how = settings.model_dump(include=set(_OF_LOCATIONS))
-            locations = read_locations(engine.spark, settings.locations, **how)
         observed = observed_for(model, like) if like else None
         people = settings.zones, settings.population, settings.scenario
-        opened = open_inputs(engine, model, settings, locations, *people)
+        how = settings.model_dump(include=set(_OF_LOCATIONS))
+        opened = open_inputs(engine, model, settings, settings.locations, *people, how)
         agents = generated_users(engine, model, opened, observed, settings)
         with stage("Generating agents"):
             _store(agents, model, settings, output)

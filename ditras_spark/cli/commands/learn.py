@@ -13,6 +13,7 @@ from ditras_spark.base.units import format_minutes
 from ditras_spark.cli.command import Command, Needs
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.table import Engine
+from ditras_spark.inputs.options import UserTablesOptions
 from ditras_spark.learning.learn import (
     ATTRIBUTES_NEED_ROUTINES,
     TIES_ARE_NOT_COVERED,
@@ -43,7 +44,7 @@ class _LearnInputs(Settings):
     )
 
 
-class LearnSettings(AccountedOptions, OutputSettings, _LearnInputs):
+class LearnSettings(AccountedOptions, OutputSettings, UserTablesOptions, _LearnInputs):
     @classmethod
     def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
         found = super().conflicts(values)
@@ -63,7 +64,7 @@ def run(engine: Engine, settings: LearnSettings) -> list[str]:
     inputs = paths_among(settings.dataset, settings.ties, settings.attributes)
     with publish_command(engine.spark, settings, "model", inputs) as output:
         users = read_users(engine, settings.dataset)
-        opened = open_inputs(engine, settings, settings.ties, settings.attributes)
+        opened = open_inputs(users, settings, settings.ties, settings.attributes, settings)
         model = learn_for_sharing(users, settings, opened, charge)
         store_model(model, output)
     where = f"Model: {output.target}"

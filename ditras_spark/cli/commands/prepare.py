@@ -14,17 +14,23 @@ from ditras_spark.cli.command import Command, Needs
 from ditras_spark.engines.datasets import store_tables
 from ditras_spark.engines.table import Engine
 from ditras_spark.inputs import reasons
-from ditras_spark.inputs.columns import USUAL_NAMES
-from ditras_spark.inputs.locations import read_raw_locations
+from ditras_spark.inputs.locations import LOCATIONS
 from ditras_spark.preparation.columns import may_begin_before_the_window
 from ditras_spark.preparation.options import PrepareOptions, partition_days
-from ditras_spark.preparation.prepare import Plan, Prepared, make_plan, prepare_records
+from ditras_spark.preparation.prepare import (
+    RECORDS_TABLE,
+    Plan,
+    Prepared,
+    make_plan,
+    prepare_records,
+)
 from ditras_spark.preparation.preview import preview_lines
 from ditras_spark.readers.files import Days, catalog_table, paths_among
 from ditras_spark.readers.formats import read_failures_explained
+from ditras_spark.readers.opening import open_table
 from ditras_spark.readers.options import FileOptions
-from ditras_spark.readers.records import SCAN_PROPERTIES, read_records
-from ditras_spark.readers.table import RecordTable
+from ditras_spark.readers.records import SCAN_PROPERTIES
+from ditras_spark.readers.table import InputTable
 from ditras_spark.storage.frames import TIMING
 from ditras_spark.storage.publishing import Output, publish_command
 
@@ -86,24 +92,24 @@ def _plan(engine: Engine, settings: PrepareSettings) -> Plan:
     with stage("Opening the input"):
         locations = None
         if settings.locations is not None:
-            locations = read_raw_locations(engine.spark, settings.locations, settings)
+            locations = open_table(engine, settings.locations, LOCATIONS, settings)
         records = _records(engine, settings)
         return make_plan(
             records.of_first_rows() if settings.preview else records, locations, settings
         )
 
 
-def _records(engine: Engine, settings: PrepareSettings) -> RecordTable:
+def _records(engine: Engine, settings: PrepareSettings) -> InputTable:
     days = partition_days(settings)
     most_files = _PREVIEWED_FILES if settings.preview else None
-    records = read_records(engine, settings.events, settings, days, USUAL_NAMES, most_files)
+    records = open_table(engine, settings.events, RECORDS_TABLE, settings, days, most_files)
     if settings.from_time and may_begin_before_the_window(records, settings):
         days = replace(days, first=Days().first)
-        return read_records(engine, settings.events, settings, days, USUAL_NAMES, most_files)
+        return open_table(engine, settings.events, RECORDS_TABLE, settings, days, most_files)
     return records
 
 
-def _store(prepared: Prepared, records: RecordTable, output: Output) -> None:
+def _store(prepared: Prepared, records: InputTable, output: Output) -> None:
     if bad_rows := prepared.diagnosis.sample():
         lines = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in bad_rows)
         (output.folder / _BAD_ROWS).write_bytes(without_secrets(lines).encode())

@@ -202,8 +202,9 @@ def stage_tables(
         tables["generate"]["like"] = at["prepare"]
     tables["evaluate"] |= {"real": at["prepare"], "synthetic": at["generate"], "model": at["learn"]}
     for key in ("ties", "attributes"):
-        if tables["learn"].get(key):
-            tables["evaluate"].setdefault(key, tables["learn"][key])
+        if tables["learn"].get(key) and key not in tables["evaluate"]:
+            with_cols = tables["learn"].keys() & {key, f"{key}_cols"}
+            tables["evaluate"] = {k: tables["learn"][k] for k in with_cols} | tables["evaluate"]
     if values.get("evaluate") is None and values.get("max_divergence") is None:
         del tables["evaluate"]
     return tables

@@ -24,7 +24,7 @@ PER_USER_SETTINGS = frozenset(
         *("id_col", "relevance_col", "service_cols", "user_col", "location_col"),
         *("lat_col", "lon_col", "x_col", "y_col", "point_col", "point_order", "crs", "grid"),
         *("time_col", "end_col", "duration_col", "duration_unit", "day", "destination_col"),
-        *("date_order", "time_format", "timezone", "input_timezone"),
+        *("day_starts", "order_col", "date_order", "time_format", "timezone", "input_timezone"),
         *("keep_offsets", "offset_col", "offset_unit"),
         *("source", "slot", "max_gap", "from", "to", "max_distance", "max_bad_share"),
         *("trip_gap", "stay_radius", "min_stay", "max_speed_kmh", "max_accuracy", "accuracy_col"),

@@ -261,7 +261,7 @@ def test_leading_zeros_count_in_a_whole_id_but_not_in_a_cells_parts(prepare):
     assert list(pd.read_parquet("out/stays")["location_id"]) == ["429-1-120-14", "429-2-120-14"]
     calls = "user,time,tower\nu,2024-03-04 08:10,007"
     message = prepare("--overwrite", calls=calls, towers="tower,x,y\n7,0,0", code=3).err
-    assert "'007' where the locations have '7'. Leading zeros" in message
+    assert "'007' where the locations have '7'. Zeros" in message
 
 
 def test_numbers_of_days_slots_and_cells(prepare):

@@ -1,4 +1,4 @@
-"""Ids and numbers as people write them."""
+"""Ids as people write them, and finding them in a list."""
 
 import re
 import unicodedata
@@ -12,10 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
-from ditras_spark.core.arrays import Mask
+from ditras_spark.core.arrays import Integers, Mask
 from ditras_spark.readers import cells
 from ditras_spark.readers.cells import EXACT_DOUBLES
+from ditras_spark.readers.table import InputTable
 from ditras_spark.readers.text_form import REPLACEMENT_CHARACTER
+
+NOWHERE = -1
 
 _JOINER = "-"
 
@@ -26,22 +29,6 @@ _FLOAT_PATTERN = r"-?((0|[1-9][0-9]*)[.,]0+|[0-9]([.,][0-9]+[eE]\+?|[eE]\+)[0-9]
 
 _FLOAT = re.compile(_FLOAT_PATTERN)
 _SPREADSHEET_DIGITS = 15
-
-# Only a decimal mark can stand where these have it: 1,234 and 1.234 prove nothing.
-_SURELY_DECIMAL = (
-    r"[+-]?(?:\d*{0}(?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}){0}\d+|[\d{1}]+{1}\d{{3}}{0}\d+)"
-)
-_EXPONENT = r"(?:[eE][+-]?\d+)?"
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0} '’\u00a0\u202f]\d{{3}})+(?:{1}\d+)?".replace(
-    r"\u00a0\u202f", "\u00a0\u202f"
-)
-_AMBIGUOUS = r"[+-]?[1-9]\d{0,2},\d{3}"
-_PROOFS = {
-    ",": _SURELY_DECIMAL.format(",", r"\.") + _EXPONENT,
-    ".": _SURELY_DECIMAL.format(r"\.", ",") + _EXPONENT,
-}
-_GROUPED_BY_MARK = {",": _GROUPED.format(".", ","), ".": _GROUPED.format(",", r"\.")}
-_ANY_NUMBER = "|".join([r"[+-]?(?:\d+\.?|\d*[.,]\d+)" + _EXPONENT, *_GROUPED_BY_MARK.values()])
 
 
 def plain_id(text: str) -> str:
@@ -109,66 +96,49 @@ def lost_digits(source: str, example: str) -> DataError:
     )
 
 
-def decimal_mark(columns: Sequence[pd.Series]) -> str | None:
-    """The decimal mark that these columns of text prove, if any."""
-    for mark, pattern in _PROOFS.items():
-        if any(_matches(column, pattern).any() for column in columns):
-            return mark
-    return None
+def rows_among(ids: pa.Array, listed: pa.Array, *, forgives_zeros: bool = False) -> Integers:
+    """Each id's first row in the list, as text, or `NOWHERE`.
+
+    A spreadsheet drops leading zeros, which may be forgiven if the list is clear without them.
+    """
+    rows = pc.index_in(ids.cast(pa.string()), listed.cast(pa.string()), skip_nulls=True)
+    if forgives_zeros and rows.null_count:
+        bare = without_leading_zeros(listed)
+        if pc.count_distinct(bare) == pc.count_distinct(listed):
+            rows = pc.index_in(without_leading_zeros(ids), bare, skip_nulls=True)
+    return rows.fill_null(NOWHERE).to_numpy().astype(np.int64)
 
 
-def proving_decimal(text: pa.Array, mark: str) -> Mask:
-    """The cells that are numbers only if that is the decimal mark."""
-    other_mark = "." if mark == "," else ","
-    is_grouped = cells.matches(text, f"^{_GROUPED_BY_MARK[mark]}$")
-    is_open = cells.matches(text, rf"^({_GROUPED_BY_MARK[other_mark]}|[+-]?\d+[.,]\d+)$")
-    return cells.matches(text, f"^(?:{_PROOFS[mark]})$") | (is_grouped & ~is_open)
+def similar_id(typed: str, listed: pa.Array) -> str | None:
+    """One that differs only in case, in spaces, or in zeros that a spreadsheet would drop."""
+
+    def simplified(ids: pa.Array) -> pa.Array:
+        bare = without_leading_zeros(pc.utf8_lower(pc.replace_substring(ids, " ", "")))
+        return pc.replace_substring_regex(bare, r"(\.\d*[1-9])0+$", r"\1")
+
+    texts = listed.cast(pa.string())
+    (row,) = rows_among(simplified(pa.array([typed])), simplified(texts))
+    return None if row == NOWHERE else texts[row].as_py()
 
 
-def are_numbers(text: pa.Array) -> Mask:
-    """With either decimal mark."""
-    return cells.matches(text, f"^(?:{_ANY_NUMBER})$")
+def whole_ids(table: InputTable, names: Sequence[str], rows: Integers | None = None) -> pa.Array:
+    """Of a table that was read whole: integers where they can be, else text; null if empty."""
+    chosen = table.all_rows if rows is None else table.all_rows.select(names).take(rows)
+    parts = [plain_ids(chosen[name]) for name in names]
+    for part in parts:
+        if part.type == pa.string():
+            check_digits(part.unique().drop_null().to_pylist(), table.source)
+    ids = joined_ids(parts)
+    if ids.type == pa.int64() or names[0] not in table.untyped:
+        return ids
+    return ids.cast(pa.int64()) if are_integers(ids.drop_null()).all() else ids
 
 
-def are_ambiguous(text: pa.Array) -> Mask:
-    return cells.matches(text, f"^{_AMBIGUOUS}$")
-
-
-def with_decimal_points(column: pd.Series, mark: str | None, source: str) -> pd.Series:
-    """Text in which every number is written as Python reads it; other cells are left alone."""
-    text = column.str.strip().str.replace("−", "-", regex=False)
-    unsure = _matches(text, _AMBIGUOUS)
-    if mark is None and unsure.any():
-        raise DataError(
-            f"{source}: the comma in {text[unsure].iloc[0]!r} ({column.name}) could mark decimals "
-            "or thousands. Save the column without thousands separators, with decimal points."
-        )
-    grouped = _matches(text, _GROUPED_BY_MARK[mark or "."])
-    if mark == "," and _matches(text, _SURELY_DECIMAL.format(r"\.", ",")).any():
-        grouped &= text.str.contains(",")  # this column has decimal points after all
-    text[grouped] = text[grouped].str.replace(rf"[^\d+\-{mark or '.'}]", "", regex=True)
-    with_comma = _matches(text, r"[+-]?\d*,\d+" + _EXPONENT)
-    text[with_comma] = text[with_comma].str.replace(",", ".", regex=False)
-    return text
-
-
-def lone_number(cell: str, *, prefers_thousands: bool = False) -> float | None:
-    """Of a cell that is read with no look at any other. Only `1,250` and `1.250` are in doubt."""
-    text = cell.replace("−", "-")
-    if not re.fullmatch(_ANY_NUMBER, text):
-        return None
-    is_plain = re.fullmatch(r"[+-]?\d*[.,]?\d*" + _EXPONENT, text)
-    for mark, pattern in _GROUPED_BY_MARK.items():
-        is_grouped = re.fullmatch(pattern, text)
-        if is_grouped and (prefers_thousands or not is_plain):
-            text = re.sub(rf"[^\d+\-{mark}]", "", text)
-            break
-    return float(text.replace(",", "."))
-
-
-def _matches(column: pd.Series, pattern: str) -> pd.Series:
-    matched = column.astype("string[pyarrow]").str.fullmatch(f"(?:{pattern})")
-    return matched.fillna(False).astype(bool)
+def first_of(noun: str, ids: pa.Array | pd.Series) -> str:
+    """Such as `zone 'north' (and 2 more)`."""
+    distinct = pa.array(ids).unique()
+    others = f" (and {len(distinct) - 1:,} more)" if len(distinct) > 1 else ""
+    return f"{noun} {distinct[0].as_py()!r}{others}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,9 +149,9 @@ class Ids:
 
     @classmethod
     def of(
-        cls, batch: pa.RecordBatch, names: Sequence[str], null_words: Sequence[str] = ()
+        cls, batch: pa.RecordBatch, names: Sequence[str], *, may_say_blank: bool = False
     ) -> "Ids":
-        """Taken as a user's name, one of the `null_words` would merge strangers."""
+        """Taken as a user's name, a word for a blank would merge strangers."""
         parts = []
         have_lost_digits = np.zeros(len(batch), bool)
         are_garbled = np.zeros(len(batch), bool)
@@ -192,7 +162,8 @@ class Ids:
                 text = plain_ids(encoded.dictionary)
                 have_lost_digits |= _look_like_floats(text)[order]
                 are_garbled |= cells.matches(text, REPLACEMENT_CHARACTER)[order]
-                is_word = cells.mask(pc.is_in(text, pa.array(null_words, pa.string())))
-                values = cells.without(text, is_word).take(order)
+                if may_say_blank:
+                    text = cells.without(text, cells.is_blank(text))
+                values = text.take(order)
             parts.append(values)
         return cls(joined_ids(parts), have_lost_digits, are_garbled)
