@@ -10,19 +10,18 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from ditras_spark.applications.town import synthetic_town
+from tests.jvm import QUICK_WORKERS, quick_jvm
 
 ROOT = Path(__file__).parents[1]
-QUICK_JVM = (
-    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC "
-    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
-)
 # On loopback, tuned for tiny data, and in a zone that shows up any reliance on it.
 SMALL_SESSION = {
+    **quick_jvm(),
+    **QUICK_WORKERS,
     "spark.master": "local[2]",
     "spark.driver.memory": "2g",
     "spark.sql.shuffle.partitions": "2",
+    "spark.sql.codegen.cache.maxEntries": "2000",
     "spark.sql.session.timeZone": "America/St_Johns",
-    "spark.driver.extraJavaOptions": f"{QUICK_JVM} -XX:ReservedCodeCacheSize=256m",
 }
 _LATER_KEYS = ("location_sources", "coverage", "checksums", "manifest_checksum")
 

@@ -7,7 +7,8 @@ import sys
 
 import pytest
 
-from tests.small_town import QUICK_JVM, ROOT, run_process, write_town
+from tests.jvm import as_flags, quick_jvm
+from tests.small_town import ROOT, run_process, write_town
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="quotas are Linux's")
 
@@ -66,8 +67,7 @@ def test_a_part_of_a_core_counts_and_the_users_lower_limit_stands(tmp_path):
 
 @pytest.mark.slow
 def test_spark_on_this_machine_follows_the_quota(tmp_path):
-    jvm = f"spark.driver.extraJavaOptions={QUICK_JVM}"
-    _, threads = in_a_container(tmp_path, 500_000, "--spark-conf", jvm)
+    _, threads = in_a_container(tmp_path, 500_000, *as_flags(quick_jvm()))
     assert (threads["tasks"], threads["shuffle"]) == (5, 20)
 
 

@@ -2,22 +2,21 @@
 
 import os
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import pyspark
 
 from tests.cluster.servers import free_port, started, wait_until
-from tests.small_town import QUICK_JVM, ROOT, run_process
+from tests.jvm import SPARK_HOME, SPARK_JARS, SPARK_JVM, quick_jvm
+from tests.small_town import ROOT, run_process
 
-SPARK_HOME = Path(pyspark.__file__).parent
 # For a submitted job on two cores, with tiny data.
 SMALL_JOB = {
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.ui.enabled": "false",
     "spark.sql.shuffle.partitions": 4,
-    "spark.driver.extraJavaOptions": QUICK_JVM,
-    "spark.executor.extraJavaOptions": QUICK_JVM,
+    **quick_jvm("driver"),
+    **quick_jvm("executor"),
     "spark.scheduler.minRegisteredResourcesRatio": 1,
     "spark.shuffle.io.maxRetries": 0,
     "spark.locality.wait": 0,
@@ -48,7 +47,8 @@ class Standalone:
         self.url = f"spark://127.0.0.1:{self.port}"
         self.environment = submitting_environment(folder, SMALL_JOB | {"spark.cores.max": 2})
         no_rest = "-Dspark.master.rest.enabled=false"
-        self.environment["SPARK_DAEMON_JAVA_OPTS"] = f"{QUICK_JVM} {no_rest}"
+        self.environment["SPARK_DAEMON_JAVA_OPTS"] = f"{SPARK_JVM} {no_rest}"
+        self.environment["SPARK_DAEMON_CLASSPATH"] = SPARK_JARS
 
     @contextmanager
     def running(self):

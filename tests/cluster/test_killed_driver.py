@@ -12,7 +12,8 @@ from ditras_spark.inputs.models import read_model
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import recover
 from tests.cluster.servers import wait_until
-from tests.small_town import QUICK_JVM, manifest_of, stays_in
+from tests.jvm import as_flags, quick_jvm
+from tests.small_town import manifest_of, stays_in
 
 pytestmark = pytest.mark.cluster
 
@@ -58,7 +59,7 @@ def test_a_driver_killed_at_each_step_of_an_overwrite_loses_nothing(ditras, loca
 def test_a_terminated_run_deletes_what_it_was_writing(local_run, tmp_path):
     words = [sys.executable, "-m", "ditras_spark", *generate_flags(local_run, tmp_path / "out", 1)]
     words += ["--agents", "100000000", "--partitions", "5000", "--master", "local[2]"]
-    words += ["--spark-conf", f"spark.driver.extraJavaOptions={QUICK_JVM}"]
+    words += as_flags(quick_jvm())
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as run:
         try:
             wait_until(lambda: list(tmp_path.glob("*/*/stays/*/*/task*/part-*")), "it has written")

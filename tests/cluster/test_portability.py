@@ -7,11 +7,13 @@ import pyspark
 import pytest
 from pyarrow import orc
 
-from tests.small_town import QUICK_JVM, assert_same_run, run_process, stays_in
+from tests.jvm import QUICK_JVM, QUICK_WORKERS, as_flags, quick_jvm
+from tests.small_town import assert_same_run, run_process, stays_in
 
 pytestmark = pytest.mark.cluster
 
-QUICK = ["--spark-conf", f"spark.driver.extraJavaOptions={QUICK_JVM}"]
+# With nothing that points to this Spark's jars.
+QUICK = as_flags({"spark.driver.extraJavaOptions": QUICK_JVM, **QUICK_WORKERS})
 
 
 def test_the_other_major_version_of_spark_gives_the_same_rows(town, local_run, tmp_path):
@@ -41,7 +43,7 @@ from ditras_spark.base.spark import start_spark
 from ditras_spark.cli.main import entry_point
 from ditras_spark.readers import records
 records.LocalPath = type(None)  # the JVM reads, as on an object store
-spark = start_spark({{"spark.driver.extraJavaOptions": "{QUICK_JVM} {jvm_option}"}})
+spark = start_spark({quick_jvm(options=jvm_option)})
 row = "'instant' user, timestamp'2024-03-10 01:30:00Z' time, 500 x, 500 y"
 spark.sql(f"SELECT {{row}}").write.orc("in/spark")
 entry_point("prepare --events in --tiles square:1km --timezone Europe/Rome --out out".split())

@@ -10,12 +10,11 @@ from tests.small_town import ROOT, run_process, write_town
 SERVER = """
 import sys
 from ditras_spark.base.spark import start_spark
-from tests.small_town import QUICK_JVM
+from tests.jvm import QUICK_WORKERS, quick_jvm
 
-start_spark({
+start_spark(quick_jvm() | QUICK_WORKERS | {
     "spark.master": "local[2]",
     "spark.driver.memory": "1g",
-    "spark.driver.extraJavaOptions": QUICK_JVM + " -XX:ReservedCodeCacheSize=256m",
     "spark.sql.shuffle.partitions": "2",
     "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
     "spark.connect.grpc.binding.address": "127.0.0.1",

@@ -12,6 +12,7 @@ import pytest
 
 from ditras_spark.engines import sorting
 from tests.cluster.servers import kill_family, wait_until
+from tests.jvm import as_flags, quick_jvm
 from tests.small_town import ROOT, write_town
 
 # `ditras`, with a sort on disk that has spilled some rows, and never ends by itself.
@@ -149,7 +150,7 @@ def test_a_sweep_leaves_what_only_looks_like_ours(locally, temporary, tmp_path):
 @pytest.mark.on_spark
 def test_a_later_run_sweeps_the_shuffles_of_a_killed_spark(locally, temporary, tmp_path):
     words = *prepare_words(tmp_path, "killed"), "--master", "local[1]", "--driver-memory", "1g"
-    with running(ENDLESS_SPARK, *words) as run:
+    with running(ENDLESS_SPARK, *words, *as_flags(quick_jvm())) as run:
         wait_until(lambda: (tmp_path / "shuffled").exists() or run.poll() is not None, "it waits")
     assert list(temporary.rglob("shuffle_*.data"))
     locally(*prepare_words(tmp_path, "later"))

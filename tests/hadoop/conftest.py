@@ -5,8 +5,9 @@ import pytest
 
 from ditras_spark.base.spark import start_spark
 from tests.cluster.fixtures import archive, local_run, town  # noqa: F401
-from tests.hadoop.jars import CONNECTORS, S3A, class_path, fetched
+from tests.hadoop.jars import CONNECTORS, S3A, fetched
 from tests.hadoop.lakes import CATALOG, Lake
+from tests.jvm import quick_jvm
 from tests.small_town import SMALL_SESSION
 
 _CONNECTORS = CONNECTORS.get(pyspark.__version__[:3], {})
@@ -28,8 +29,7 @@ def spark(warehouse):
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # for the JVM, and every later process
     artifacts = [artifact for jars in _CONNECTORS.values() for artifact in jars]
     artifacts += S3A if pyspark.__version__ >= "4" else ()
-    properties = {
-        "spark.driver.extraClassPath": class_path(fetched(*artifacts)),
+    properties = quick_jvm(jars=fetched(*artifacts)) | {
         "spark.sql.warehouse.dir": str(warehouse / "delta"),
         "spark.sql.extensions": ",".join(_EXTENSIONS[name] for name in _CONNECTORS),
         "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",

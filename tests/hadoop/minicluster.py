@@ -9,9 +9,8 @@ from py4j.java_gateway import GatewayParameters, JavaGateway, launch_gateway
 from py4j.protocol import Py4JJavaError
 
 from tests.cluster.servers import family_of, kill_family
-from tests.cluster.standalone import SPARK_HOME
 from tests.hadoop.jars import MINICLUSTER, class_path, fetched
-from tests.small_town import QUICK_JVM
+from tests.jvm import QUICK_JVM, SPARK_HOME
 
 _FROM_SPARK = ("hadoop-client-*", "log4j-*", "slf4j-*", "jcl-*", "snappy-*", "commons-logging*")
 _OPEN_PACKAGES = "--add-opens=java.base/java.lang=ALL-UNNAMED"

@@ -12,8 +12,8 @@ import boto3
 from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
-from tests.hadoop.jars import S3A, class_path, fetched
-from tests.small_town import QUICK_JVM
+from tests.hadoop.jars import S3A, fetched
+from tests.jvm import as_flags, quick_jvm
 
 _CLOUD = "org.apache.spark.internal.io.cloud"
 COMMITTERS = {
@@ -93,9 +93,5 @@ class Store:
             f"spark.hadoop.{key}" if key.startswith("fs.") else key: value
             for key, value in (self.properties | COMMITTERS[committer]).items()
         }
-        properties["spark.driver.extraJavaOptions"] = QUICK_JVM
-        properties["spark.driver.extraClassPath"] = class_path(fetched(*S3A))
-        settings = [
-            word for pair in properties.items() for word in ("--spark-conf", "=".join(pair))
-        ]
+        settings = as_flags(properties | quick_jvm(jars=fetched(*S3A)))
         return subprocess.Popen([sys.executable, "-m", "ditras_spark", *map(str, flags), *settings])

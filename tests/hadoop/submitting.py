@@ -5,13 +5,16 @@ from contextlib import contextmanager
 
 from ditras_spark.core import jit
 from tests.cluster.servers import started, wait_until
-from tests.cluster.standalone import SMALL_JOB, SPARK_HOME, submitting_environment
-from tests.small_town import QUICK_JVM, ROOT, blocks, run_process
+from tests.cluster.standalone import SMALL_JOB, submitting_environment
+from tests.jvm import QUICK_JVM, QUICK_WORKERS, SPARK_JARS, SPARK_JVM
+from tests.small_town import ROOT, blocks, run_process
 
 _KERNELS = jit._cache_root().parent  # so that no container has to compile
-_DEFAULTS = SMALL_JOB | {
-    "spark.yarn.jars": f"local:{SPARK_HOME}/jars/*",
-    "spark.yarn.am.extraJavaOptions": QUICK_JVM,
+_DEFAULTS = {
+    **SMALL_JOB,
+    **QUICK_WORKERS,
+    "spark.yarn.jars": f"local:{SPARK_JARS}",
+    "spark.yarn.am.extraJavaOptions": SPARK_JVM,
     "spark.yarn.report.interval": "200ms",
     "spark.yarn.scheduler.heartbeat.interval-ms": "500ms",
     "spark.executor.instances": 2,
@@ -30,8 +33,8 @@ def manuals_line(mode):
 
 
 def with_job(line, *words):
-    """The same line for another job."""
-    return line[: line.index("jobs/")] + shlex.join(map(str, words))
+    """The same line for another job, on one executor, since each takes long to start."""
+    return line[: line.index("jobs/")] + shlex.join(map(str, ["--num-executors", 1, *words]))
 
 
 class Submitter:

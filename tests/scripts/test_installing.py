@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.small_town import QUICK_JVM, ROOT, run_process, write_town
+from tests.jvm import QUICK_WORKERS, as_flags, quick_jvm
+from tests.small_town import ROOT, run_process, write_town
 
 pytestmark = pytest.mark.slow
 
@@ -44,7 +45,7 @@ def test_a_run_from_a_wheel_outside_the_checkout_draws_its_report(tmp_path):
     write_town(tmp_path)
     own = {key: value for key, value in os.environ.items() if "SPARK" not in key}
     flags = ["--events", "calls.csv", "--locations", "towers.csv", "--max-divergence", 1]
-    flags += ["--out", "out", "--spark-conf", f"spark.driver.extraJavaOptions={QUICK_JVM}"]
+    flags += ["--out", "out", *as_flags(quick_jvm() | QUICK_WORKERS)]
     done = run_process(tools / "ditras", "run", *flags, cwd=tmp_path, env=own)
     assert str(tmp_path / "out/report/report.html") in done.stdout
     assert "WARN" not in done.stderr
