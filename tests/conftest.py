@@ -70,6 +70,12 @@ def engine_table(engine):
     return make
 
 
+@pytest.fixture
+def no_classifier(monkeypatch):
+    """For a test of `compare` that reads no AUC, which takes five fits for each model."""
+    monkeypatch.setattr("ditras_spark.evaluation.routines.classifier_auc", lambda *_: None)
+
+
 @dataclass
 class Finished:
     code: int

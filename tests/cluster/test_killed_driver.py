@@ -33,10 +33,10 @@ def assert_whole(out, local_run, seeds):
     pd.testing.assert_frame_equal(stays_in(out), expected)
 
 
-def test_a_driver_killed_at_each_step_of_an_overwrite_loses_nothing(ditras, local_run, tmp_path):
+def test_a_driver_killed_at_each_step_of_an_overwrite_loses_nothing(locally, local_run, tmp_path):
     """Publishing is the driver's work on either engine, and the local one starts sooner."""
     out = tmp_path / "out"
-    ditras(*generate_flags(local_run, out, seed=1))
+    locally(*generate_flags(local_run, out, seed=1))
     for step in itertools.count():
         words = [sys.executable, Path(__file__).with_name("mortal_driver.py"), str(step)]
         words += [*generate_flags(local_run, out, seed=2), "--engine", "local"]
@@ -46,11 +46,11 @@ def test_a_driver_killed_at_each_step_of_an_overwrite_loses_nothing(ditras, loca
         assert code == -signal.SIGKILL
         if not (out / "manifest.json").exists():
             # A run that wrote beside it would first mend it.
-            refused = ditras("learn", "--dataset", out, "--out", local_run.parent / "no", code=3)
+            refused = locally("learn", "--dataset", out, "--out", local_run.parent / "no", code=3)
             assert "incomplete" in refused.err
             recover(storage_path(None, out))  # as the rerun does first
         assert_whole(out, local_run, seeds=(1, 2))
-        ditras(*generate_flags(local_run, out, seed=1))
+        locally(*generate_flags(local_run, out, seed=1))
         assert_whole(out, local_run, seeds=(1,))
         assert list(tmp_path.iterdir()) == [out]
     assert step >= 7  # two writes, four renames and the old output's deletion

@@ -88,7 +88,7 @@ def test_attributes_need_the_model_of_routines():
 
 
 @pytest.mark.slow
-def test_the_agents_of_routines_are_compared_with_the_held_out_groups():
+def test_the_agents_of_routines_are_compared_with_the_held_out_groups(no_classifier):
     traces = [commuter("BCD"[user % 3] if user % 2 else "A", days=3) for user in range(300)]
     people = pd.DataFrame({"user": range(300), "role": ["retired", "clerk"] * 150})
     evaluation = compare(dataset_of(None, traces), calibrate=False, attributes=people)
@@ -100,7 +100,7 @@ def test_the_agents_of_routines_are_compared_with_the_held_out_groups():
 
 
 @pytest.mark.slow
-def test_a_delta_adds_the_private_model_of_routines():
+def test_a_delta_adds_the_private_model_of_routines(no_classifier):
     real = users_with(town_stays(120, 7))
     with brief_fit():
         comparison = compare(real, calibrate=False, routines=False, epsilon=1, delta=1e-6)

@@ -71,7 +71,7 @@ def test_real_users_passed_as_agents_are_not_trained_on_the_tests_users(engine):
 
 
 @pytest.mark.slow
-def test_compare_trains_on_one_half_and_tests_on_the_other(tmp_path):
+def test_compare_trains_on_one_half_and_tests_on_the_other(no_classifier, tmp_path):
     held_out = user_ids(split_users(users_on(LocalEngine(), ["A"] * 60))[1])
     traces = [ROUND if user in held_out else EXPLORER for user in range(60)]
     comparison = compare(dataset_of(None, traces), calibrate=False, routines=False)

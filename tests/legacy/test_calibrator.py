@@ -78,7 +78,7 @@ def test_the_engine_row_order_and_storage_change_nothing(spark, tmp_path):
 
 
 @pytest.mark.slow
-def test_held_out_users_are_matched_better_than_by_the_papers_model():
+def test_held_out_users_are_matched_better_than_by_the_papers_model(no_classifier):
     table = compare(users_on(LocalEngine(), homebodies_and_workers(300)), routines=False).table()
     assert table.loc["calibrated", "mean"] < table.loc["d-EPR + MD", "mean"] / 2
 

@@ -20,13 +20,13 @@ def built_wheel(folder):
 
 def installed(tmp_path, source):
     """The folder of its programs, and that of its package."""
-    run_process(sys.executable, "-m", "venv", tmp_path / "venv")
+    run_process(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
     (packages,) = (tmp_path / "venv").glob("lib/*/site-packages")
-    # The libraries are borrowed to save their download. The editable install is not: its hook
+    # The libraries and pip are borrowed to save their install. The editable one is not: its hook
     # is in a .pth file, and those are not followed from another one.
     (packages / "libraries.pth").write_text(site.getsitepackages()[0])
     tools = tmp_path / "venv/bin"
-    run_process(tools / "pip", "install", "--ignore-installed", "--no-deps", source)
+    run_process(tools / "python", "-m", "pip", "install", "--ignore-installed", "--no-deps", source)
     where = "import ditras_spark; print(ditras_spark.__file__)"
     found = run_process(tools / "python", "-c", where, cwd=tmp_path).stdout.strip()
     assert Path(found).is_relative_to(packages)

@@ -66,26 +66,30 @@ def test_a_model_is_not_taken_for_a_dataset(on_engine, model, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("events", "locations", "flags", "users"),
+    ("engine", "events", "locations", "flags", "users"),
     [
-        ("yjmob_events.csv.gz", "yjmob_cells.csv.gz", ["--slot", "30m"], 1000),
+        ("spark", "yjmob_events.csv.gz", "yjmob_cells.csv.gz", ["--slot", "30m"], 1000),
         (
+            "local",
             "foursquare_nyc.csv.gz",
             "new_york_tracts.csv",
             ["--input-timezone", "UTC", "--timezone", "America/New_York"],
             1080,  # of 1,083: three never check in within 10 km of a tract
         ),
     ],
+    indirect=["engine"],
 )
 @pytest.mark.slow
-def test_real_data_goes_all_the_way(ditras, shared_data, tmp_path, events, locations, flags, users):
+def test_real_data_goes_all_the_way(
+    on_engine, shared_data, tmp_path, events, locations, flags, users
+):
     real = tmp_path / "real"
     model = tmp_path / "model"
     twins = tmp_path / "twins"
     inputs = ["--events", shared_data / events, "--locations", shared_data / locations]
-    ditras("prepare", *inputs, *flags, "--out", real)
-    ditras("learn", "--dataset", real, "--out", model)
-    ditras("generate", "--model", model, "--like", real, "--out", twins)
+    on_engine("prepare", *inputs, *flags, "--out", real)
+    on_engine("learn", "--dataset", real, "--out", model)
+    on_engine("generate", "--model", model, "--like", real, "--out", twins)
     real_stays, twin_stays = stays_in(real), stays_in(twins)
     assert real_stays.user_id.nunique() == twin_stays.user_id.nunique() == users
     observed = [
