@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from tests.cluster.servers import free_port
+from tests.jvm import QUICK_WORKERS
 from tests.small_town import ROOT, run_process, write_town
 
 SERVER = """
@@ -28,7 +29,9 @@ sys.stdin.read()
 @pytest.mark.slow
 def test_the_dataframe_api_on_spark_connect(tmp_path):
     port = str(free_port())
-    where = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(ROOT)}}
+    # Spark Connect does not hand `spark.executorEnv` to its workers.
+    folders = os.pathsep.join([str(ROOT), QUICK_WORKERS["spark.executorEnv.PYTHONPATH"]])
+    where = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": folders}}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", SERVER, port], **pipes, **where) as server:
         assert server.stdout.readline() == "ready\n"
