@@ -6,6 +6,7 @@ import pytest
 from ditras_spark import ConfigError, DataError, compare, learn
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.evaluation.measures import split_users, with_own_territory
+from ditras_spark.models.legacy import private
 from tests.builders import dataset_of, letter_locations, user_ids, users_on
 from tests.private_routines.fits import brief_fit, town_stays, users_with
 
@@ -100,7 +101,8 @@ def test_the_agents_of_routines_are_compared_with_the_held_out_groups(no_classif
 
 
 @pytest.mark.slow
-def test_a_delta_adds_the_private_model_of_routines(no_classifier):
+def test_a_delta_adds_the_private_model_of_routines(no_classifier, monkeypatch):
+    monkeypatch.setattr(private, "_PROBE_STEPS_BY_ROUND", ())  # the older private fit, in brief
     real = users_with(town_stays(120, 7))
     with brief_fit():
         comparison = compare(real, calibrate=False, routines=False, epsilon=1, delta=1e-6)

@@ -133,8 +133,9 @@ def test_each_attempt_at_a_private_model_pays_and_a_refusal_is_final(
     hadoop.make_folder("/accounts")
     flags = ["--dataset", "hdfs:///private/real", "--routines", "--epsilon", 1, "--delta", 1e-6]
     flags += ["--ledger", "hdfs:///accounts/ledger.json", "--budget", 2.5]
-    line = with_job(manuals_line("cluster"), "jobs/learn.py", *flags, "--out", "/private/model")
-    with edge.submitted(line) as application:
+    flags += ["--out", "/private/model"]
+    job = [Path(__file__).with_name("brief_job.py"), "learn", *flags]
+    with edge.submitted(with_job(manuals_line("cluster"), *job)) as application:
         first_spend = "/accounts/ledger.json.spends/000001.json"
         edge.wait_until(lambda: hadoop.exists(first_spend), "the first attempt has paid")
         hadoop.kill_container(container(application, 1, 1))
@@ -144,7 +145,8 @@ def test_each_attempt_at_a_private_model_pays_and_a_refusal_is_final(
     locally("generate", "--model", model, "--agents", 5, *WEEK, "--out", tmp_path / "agents")
     assert manifest_of(tmp_path / "agents")["privacy"]["epsilon"] == 1
 
-    with edge.submitted(f"{line} --overwrite", succeeds=False) as application:
+    line = with_job(manuals_line("cluster"), "jobs/learn.py", *flags, "--overwrite")
+    with edge.submitted(line, succeeds=False) as application:
         pass
     assert hadoop.attempts_of(application) == 1
     assert "ditras exited with 3: The ledger" in edge.log.read_text()
