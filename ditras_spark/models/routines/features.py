@@ -223,7 +223,7 @@ def describe_slot(life: Record, resumes: bool, is_last: bool, into: Record) -> N
     _describe_schedule(life, inputs)
     _describe_shortfalls(life, inputs)
     mark_timing(life, life.marks)
-    put_habits(life, 0, FIRST_RETURN_HABIT, inputs.ids, _HABITS_AT)
+    put_habits(life, 0, FIRST_RETURN_HABIT, inputs.values, _HABITS_AT)
     length = min(max(int(2 * inputs.log_hours / math.log(2) + 3.01), 0), _LENGTHS - 1)
     put(into.categories, 0, (life.hour, _FIRST_WEEKDAY + life.weekday, _FIRST_LENGTH + length))
 
@@ -416,12 +416,12 @@ def describe_return(life: Record, number: int, squared_m2: float, inputs: Record
         _describe_anchor(life, place, inputs)
     else:
         for index in range(_ANCHOR_INPUTS):
-            inputs.ids[index] = 0
+            inputs.values[index] = 0
     _describe_visits(life, place.visits, inputs)
     _describe_distances(life, log_km(squared_m2), place.from_home_km, number != HOME, inputs)
     mark_return(life, number, life.marks)
     mark_place(life, place.visits, squared_m2, life.marks)
-    put_habits(life, FIRST_RETURN_HABIT, HABIT_COUNT, inputs.ids, _FAMILIAR_HABITS_AT)
+    put_habits(life, FIRST_RETURN_HABIT, HABIT_COUNT, inputs.values, _FAMILIAR_HABITS_AT)
 
 
 @inlined_subroutine
@@ -434,7 +434,7 @@ def describe_elsewhere(
     _describe_visits(life, visits, inputs)
     _describe_distances(life, log_km(at.from_here_m2), log_km(at.from_home_m2), True, inputs)
     mark_place(life, visits, at.from_here_m2, life.marks)
-    put_habits(life, FIRST_PLACE_HABIT, HABIT_COUNT, inputs.ids, _ELSEWHERE_HABITS_AT)
+    put_habits(life, FIRST_PLACE_HABIT, HABIT_COUNT, inputs.values, _ELSEWHERE_HABITS_AT)
 
 
 @inlined_subroutine
