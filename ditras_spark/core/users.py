@@ -97,6 +97,8 @@ class UserLookup:
 
 def are_users(users: Users, ids: pa.Array) -> Mask:
     """In one pass over the users."""
+    if not len(ids):
+        return np.zeros(0, np.bool_)
     lookup = UserLookup(id_hashes(ids.cast(pa.string())))
     found = users.count(lambda batch: {"users": occurrences(lookup.of(batch) + 1)})["users"]
     return found.dense(len(ids) + 1)[1:] > 0

@@ -13,7 +13,7 @@ from ditras_spark.base.geometry import axes_of, points_of, to_points
 from ditras_spark.base.logs import log
 from ditras_spark.base.readings import IdColumn
 from ditras_spark.base.schemas import id_array
-from ditras_spark.core.arrays import Integers
+from ditras_spark.core.arrays import Integers, Mask
 from ditras_spark.core.users import Users, are_users
 from ditras_spark.inputs.columns import could_be_key
 from ditras_spark.inputs.ids import NOWHERE, plain_ids, rows_among
@@ -134,6 +134,20 @@ def check_users(
     named = pa.concat_arrays([ids.cast(pa.string()) for ids in keys.values()]).drop_null().unique()
     known = named.filter(are_users(users, named))
     join.check({name: rows_among(ids, known) for name, ids in keys.items()})
+
+
+def are_respelled(text: pa.Array) -> Mask:
+    """Those that differ from another only in case, in the width of letters or by a last period."""
+    plain = pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), ".")
+    spellings = pd.DataFrame({"typed": text.to_pandas(), "plain": plain.to_pandas()})
+    return spellings.groupby("plain")["typed"].transform("nunique").to_numpy() > 1
+
+
+def warn_of_respelling(source: str, column: str, example: str) -> None:
+    log.warning(
+        f"{source}: {column} has {example!r} in more than one spelling, and each counts by itself. "
+        "If they mean the same, spell them alike."
+    )
 
 
 def distinct_keys(keys: Mapping[str, pa.Array], least: int) -> dict[str, pa.Array]:

@@ -12,6 +12,7 @@ from ditras_spark.engines.table import Columns, Engine, Table, moved_to, totals,
 from ditras_spark.inputs.ids import NOWHERE, plain_ids, rows_among
 from ditras_spark.inputs.typed_columns import Wanted, typed_columns
 from ditras_spark.readers import cells
+from ditras_spark.readers.header import plain_name
 from ditras_spark.readers.opening import TableKind, open_table
 from ditras_spark.readers.options import NoFileFlags
 
@@ -30,10 +31,11 @@ class Flows(NamedTuple):
 
 def read_flows(engine: Engine, given: Any, noun: str) -> Flows:
     """Trips need not be whole, as when a survey weighs them."""
-    usual_names = frozenset(name.replace("_", "") for name in _SCHEMA.names)
+    usual_names = frozenset(map(plain_name, _SCHEMA.names))
     table = open_table(engine, given, TableKind(noun, usual_names, "flows"), NoFileFlags())
     source = table.source
-    names = {key: table.header.matching(key) or "" for key in _SCHEMA.names}
+    by_plain_name = {plain_name(name): name for name in table.header.names}
+    names = {key: by_plain_name.get(plain_name(key), "") for key in _SCHEMA.names}
     for key in (key for key, name in names.items() if not name):
         raise DataError(f"{source} has no column {key}. Give a table like that of `flows`.")
     typed = typed_columns(table, Wanted(counts=[names["trips"]]))
@@ -44,7 +46,7 @@ def read_flows(engine: Engine, given: Any, noun: str) -> Flows:
         trips = typed.numbers(batch, names["trips"])
         if any(ids.null_count for ids in ends.values()) or cells.is_blank(typed_trips).any():
             raise DataError(f"{source} has a row with no origin, destination or trips. Drop it.")
-        if (is_wrong := ~(trips >= 0)).any():
+        if (is_wrong := ~(np.isfinite(trips) & (trips >= 0))).any():
             raise DataError(
                 f"{source} has trips that are not numbers of 0 or more, such as "
                 f"{typed_trips.filter(is_wrong)[0].as_py()!r}. Mend them."

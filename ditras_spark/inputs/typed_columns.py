@@ -19,7 +19,7 @@ from ditras_spark.base.logs import log
 from ditras_spark.base.settings import Bounds, Declarations
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.users import Batches
-from ditras_spark.inputs.checks import Breach
+from ditras_spark.inputs.checks import Breach, are_respelled, warn_of_respelling
 from ditras_spark.inputs.ids import Ids, are_integers, check_digits, lost_digits, plain_id
 from ditras_spark.readers import cells
 from ditras_spark.readers.table import MALFORMED, InputTable
@@ -33,6 +33,7 @@ _MOST_STRAY_SHARE = 0.1
 _SHOWN_CHARACTERS = 80
 # Such as a postcode: with leading zeros, or too long for a number to hold.
 _CODE = r"^(0\d+|\d{19,})$"
+_BOOLEAN = "(?i)^(true|false)$"
 _TOTAL = r"(?i)^((grand )?totals?|sum):?$"
 _FINDINGS = pa.schema(
     {"column": pa.string(), "kind": pa.string(), "cells": pa.int64(), "example": pa.string()}
@@ -111,7 +112,7 @@ class TypedColumns:
             numbers = cells.floats(encoded.dictionary, self.decimal_marks[name])
             return pa.array(numbers, from_pandas=True).take(encoded.indices)
         text = cells.filled_text(encoded.dictionary, _CATEGORIES if kind == pa.string() else ())
-        is_boolean = cells.matches(text, "(?i)^(true|false)$")
+        is_boolean = cells.matches(text, _BOOLEAN)
         return pc.if_else(is_boolean, pc.ascii_lower(text), text).cast(kind).take(encoded.indices)
 
 
@@ -272,6 +273,8 @@ def _attribute_type(found: _Findings, table: InputTable, name: str) -> pa.DataTy
         return pa.float64()
     numbers = found.get("number")
     words = found.get("word")
+    if bad := found.get("respelled"):
+        warn_of_respelling(table.source, name, bad.example)
     if numbers is None or "code" in found:
         return pa.string()
     if words is None:
@@ -353,6 +356,9 @@ def _kinds_of_values(typed: pa.Array) -> dict[str, Mask]:
         "code": cells.matches(text, _CODE),
         "garbled": cells.matches(text, REPLACEMENT_CHARACTER),
         "whole": is_whole,
+        "respelled": are_respelled(
+            cells.without(typed, is_number | cells.matches(typed, _BOOLEAN))
+        ),
         "decimal": is_number & ~is_whole,
     }
     marked = cells.without(text, ~kinds["decimal"])

@@ -103,6 +103,8 @@ def read_zones(
     else:
         rows = _listed(table, unused, stated, locations, location_ids, counts)
     zone_rows, names = pd.factorize(rows.zones, sort=True)
+    if (is_respelled := checks.are_respelled(pa.array(names).cast(pa.string()))).any():
+        checks.warn_of_respelling(table.source, str(rows.roles["zone"]), names[is_respelled][0])
     if isinstance(rows.places, Shapes):
         from ditras_spark.inputs.zone_polygons import zones_by_polygon
 

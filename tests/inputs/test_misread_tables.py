@@ -372,3 +372,26 @@ def test_a_weekdays_number_is_no_date(run):
     assert "name that with --time-col" in run(TRIPS, 3, trips_csv=trips)
     run(f"{TRIPS} --time-col deptm --end-col arrtm --time-format minutes --day 2025-03-06")
     assert days() == "6/0:1 6/8:2 6/18:1"
+
+
+@pytest.mark.parametrize("spelling", ["WEST", "West.", "Ｗest"])
+def test_a_name_in_two_spellings_is_pointed_out(run, spelling):
+    zones = f"location_id,zone,residents\n1,West,1\n2,{spelling},1\n3,East,1\n4,East,2\n"
+    assert "zone has 'W" in run(f"{GENERATE} --zones zones.csv", zones_csv=zones)
+    people = f"user_id,home_id,side,has_car\n1,1,West,true\n2,2,{spelling},TRUE\n3,3,,false\n"
+    warnings = run(f"{GENERATE} --population people.csv", people_csv=people)
+    assert "side has 'W" in warnings
+    assert "has_car has" not in warnings
+
+
+def test_attributes_with_a_header_alone_list_nobody(run):
+    run("prepare --events events.csv --locations places.csv --out real", events_csv=EVENTS)
+    command = "learn --dataset real --routines --attributes people.csv"
+    assert "lists nobody" in run(command, code=3, people_csv="user_id,age,income\n")
+
+
+def test_flows_may_have_words_for_names_but_no_infinite_trips():
+    flows = pd.DataFrame({"Origin Id": ["A", "B"], "Destination ID": "B", "Trips": [1.0, 3.0]})
+    assert ditras.common_part_of_commuters(flows, flows.assign(Trips=[3.0, 1.0])) == 0.5
+    with pytest.raises(ditras.DataError, match="not numbers of 0 or more"):
+        ditras.common_part_of_commuters(flows, flows.assign(Trips=[1, float("inf")]))
