@@ -16,6 +16,7 @@ _JOBS = (
     (0.12, (20, 21, 22, 23), (7, 8, 9), (4, 5), 0.5),  # by night
     (0.18, (8, 9, 12, 13, 14, 16), (4, 5), (2, 3, 4), 0.4),  # part-time
 )
+_HOURS_OFF_CUMULATIVE = np.array([0.1, 0.9])  # an hour early, and on time; else an hour late
 _ATTENDANCE = 0.95
 # Calls an hour for an average person, from midnight.
 _CALL_RATES = np.repeat([0.25, 0.8, 1.2, 0.7], [6, 3, 12, 3])
@@ -61,15 +62,25 @@ def town_of(people: int, days: int, towers: int, seed: int) -> Town:
     random = np.random.default_rng(seed)
     positions_km = _tower_positions_km(random, towers)
     appeal = random.lognormal(0, 0.7, towers) / (1 + np.hypot(*positions_km.T) / 3)
-    calls = []
+    times = []
+    called_towers = []
     residents = {}
     for number in range(people):
         person = _person(random, positions_km, appeal)
         hourly_towers = _life(random, person, days)
-        caller = f"synthetic-{number:04}"
-        calls.append(_calls(random, hourly_towers).assign(caller=caller))
-        residents[caller] = person
-    in_order = pd.concat(calls).sort_values("timestamp", kind="stable", ignore_index=True)
+        seconds = _call_seconds(random, len(hourly_towers))
+        times.append(_FIRST_MONDAY + seconds.astype("timedelta64[s]"))
+        called_towers.append(hourly_towers[seconds // 3600])
+        residents[f"synthetic-{number:04}"] = person
+    callers = pd.Series([*residents]).repeat([*map(len, times)]).reset_index(drop=True)
+    calls = pd.DataFrame(
+        {
+            "timestamp": np.concatenate(times),
+            "tower": np.concatenate(called_towers),
+            "caller": callers,
+        }
+    )
+    in_order = calls.sort_values("timestamp", kind="stable", ignore_index=True)
     return Town(in_order, _tower_table(positions_km), residents)
 
 
@@ -117,9 +128,10 @@ def _shares(weights: NDArray[np.float64]) -> NDArray[np.float64]:
 def _life(random: np.random.Generator, person: Person, days: int) -> NDArray[np.int64]:
     """The tower of each hour."""
     towers = np.full(24 * days, person.home)
+    haunts = person.haunt_chances.cumsum()
     for day in np.repeat(range(days), random.poisson(person.outings_per_day, days)).tolist():
         start = 24 * day + int(random.triangular(8, 18, 22))
-        haunt = random.choice(len(person.haunt_chances), p=person.haunt_chances)
+        haunt = haunts.searchsorted(random.random() * haunts[-1], "right")
         towers[start : start + random.geometric(0.5)] = haunt
     _add_shifts(random, person, towers)
     return towers
@@ -128,14 +140,12 @@ def _life(random: np.random.Generator, person: Person, days: int) -> NDArray[np.
 def _add_shifts(random: np.random.Generator, person: Person, towers: NDArray[np.int64]) -> None:
     for day in range(len(towers) // 24):
         if day % 7 in person.weekdays and random.random() < _ATTENDANCE:
-            early, late = random.choice([-1, 0, 1], 2, p=[0.1, 0.8, 0.1])
+            early, late = _HOURS_OFF_CUMULATIVE.searchsorted(random.random(2), "right") - 1
             start = 24 * day + person.shift_start_hour
             towers[start + early : start + person.shift_hours + late] = person.work
 
 
-def _calls(random: np.random.Generator, hourly_towers: NDArray[np.int64]) -> pd.DataFrame:
-    rates = np.resize(_CALL_RATES, len(hourly_towers)) * random.lognormal(0, 0.3)
-    hours = np.repeat(np.arange(len(hourly_towers)), random.poisson(rates))
-    seconds = hours * 3600 + random.integers(0, 3600, len(hours))
-    times = _FIRST_MONDAY + seconds.astype("timedelta64[s]")
-    return pd.DataFrame({"timestamp": times, "tower": hourly_towers[hours]})
+def _call_seconds(random: np.random.Generator, hours: int) -> NDArray[np.int64]:
+    rates = np.resize(_CALL_RATES, hours) * random.lognormal(0, 0.3)
+    call_hours = np.repeat(np.arange(hours), random.poisson(rates))
+    return call_hours * 3600 + random.integers(0, 3600, len(call_hours))

@@ -30,7 +30,7 @@ def chunks(sizes: Integers) -> Iterator[slice]:
     return (slice(begin, end) for begin, end in pairwise(cuts))
 
 
-def starts_run(values: Integers) -> Mask:
+def starts_run(values: Integers | Floats) -> Mask:
     """Whether each value differs from the one before it."""
     starts = np.ones(len(values), dtype=np.bool_)
     starts[1:] = values[1:] != values[:-1]

@@ -103,8 +103,8 @@ def minutes_in_hours(
 
     def so_far(slot: Integers) -> Integers:
         since = (slot + clock.monday_offset_slots) * clock.slot_minutes - 60 * from_hour
-        periods, minute = np.divmod(since, period_minutes)
-        return periods * width + np.minimum(minute, width)
+        periods = since // period_minutes  # several times as fast as `divmod`
+        return periods * width + np.minimum(since - periods * period_minutes, width)
 
     return so_far(stays.end_slot) - so_far(stays.start_slot)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ditras_spark.base.schemas import GAP_BINS, TIMING_SIZES
 from ditras_spark.core.arrays import Counts, Floats, Integers, Mask
-from ditras_spark.core.jit import inlined_kernel, kernel
+from ditras_spark.core.jit import inlined_kernel, kernel, unsigned
 from ditras_spark.core.stays import StayArrays
 
 HOUR_S = 3600
@@ -101,14 +101,26 @@ def timing_of(user: Integers, time_s: Integers, traces: SlotTraces) -> Timing:
     users = int(user[-1]) + 1
     timing = Timing(*(np.zeros((users, size)) for size in TIMING_SIZES.values()))
     at_edges = _hazard_at_edges()
-    _summarise(np.array(user, np.int64), np.array(time_s, np.int64), traces, at_edges, timing)
+    endings = np.zeros((users, GAP_BINS), np.int64)
+    _summarise(
+        np.array(user, np.int64), np.array(time_s, np.int64), traces, at_edges, timing, endings
+    )
+    # A wait that ends in a later bin has passed through the whole of this one.
+    passed = endings.sum(axis=1, keepdims=True) - endings.cumsum(axis=1)
+    timing.expected_by_gap[:] += passed * np.diff(at_edges)
     return timing
 
 
 @kernel
 def _summarise(
-    user: Integers, time_s: Integers, traces: SlotTraces, at_edges: Floats, timing: Timing
+    user: Integers,
+    time_s: Integers,
+    traces: SlotTraces,
+    at_edges: Floats,
+    timing: Timing,
+    endings: Integers,
 ) -> None:
+    """Of the bins of gaps, only that in which each wait ends. `endings` counts those."""
     stay = 0
     for index in range(len(user)):
         own = user[index]
@@ -124,19 +136,21 @@ def _summarise(
         waited_s = time_s[index + 1] - last_s + 0.5 if is_free else float(open_s)
         at_end = plain_hazard(waited_s)
 
-        gap_bin = 0
-        while GAP_EDGES_S[gap_bin + 1] <= waited_s:
-            timing.expected_by_gap[own, gap_bin] += at_edges[gap_bin + 1] - at_edges[gap_bin]
-            gap_bin += 1
+        gap_bin = min(max(math.frexp(waited_s)[1] - 1, 0), GAP_BINS - 1)
+        endings[own, gap_bin] += 1
         timing.expected_by_gap[own, gap_bin] += at_end - at_edges[gap_bin]
         timing.records_by_gap[own, gap_bin] += is_free
 
-        hour = (last_s + 1) // HOUR_S
+        hours = (last_s + 1) // HOUR_S
+        hour = unsigned(hours % 24)
+        next_hour_s = float((hours + 1) * HOUR_S - last_s)
+        by_hour = timing.expected_by_hour[own]
         before = at_edges[0]
-        while (hour + 1) * HOUR_S - last_s <= waited_s:
-            after = plain_hazard(float((hour + 1) * HOUR_S - last_s))
-            timing.expected_by_hour[own, hour % 24] += after - before
+        while next_hour_s <= waited_s:
+            after = plain_hazard(next_hour_s)
+            by_hour[hour] += after - before
             before = after
-            hour += 1
-        timing.expected_by_hour[own, hour % 24] += at_end - before
-        timing.records_by_hour[own, hour % 24] += is_free
+            next_hour_s += HOUR_S
+            hour = hour + unsigned(1) if hour < 23 else unsigned(0)
+        by_hour[hour] += at_end - before
+        timing.records_by_hour[own, hour] += is_free

@@ -347,12 +347,15 @@ def classifier_auc(real: pd.DataFrame, synthetic: pd.DataFrame) -> float | None:
     from threadpoolctl import threadpool_limits
 
     both = pd.concat([real, synthetic])
-    both = both.loc[:, both.count() >= LEAST_USERS]  # or a fold may see no value at all
+    # With fewer values, a fold may see none at all.
+    features = both.loc[:, both.count() >= LEAST_USERS].to_numpy(np.float64)
     is_synthetic = np.arange(len(both)) >= len(real)
     trees = HistGradientBoostingClassifier(max_depth=4, random_state=0)
     folds = StratifiedKFold(_CLASSIFIER_FOLDS, shuffle=True, random_state=0)
     with threadpool_limits(1):  # OpenMP's threads crawl on a busy machine
-        return float(cross_val_score(trees, both, is_synthetic, cv=folds, scoring="roc_auc").mean())
+        return float(
+            cross_val_score(trees, features, is_synthetic, cv=folds, scoring="roc_auc").mean()
+        )
 
 
 def giveaways(real: pd.DataFrame, synthetic: pd.DataFrame) -> list[Giveaway]:

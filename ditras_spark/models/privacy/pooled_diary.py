@@ -201,7 +201,7 @@ def _count_users_by_margin(
         own = class_ids[number * axes.users_a_part :][: len(part.ids)]
         user, cells, _ = axes.user_transitions(against_home(part.stays), own)
         for margin in _MARGINS:
-            pairs = pd.unique(user << 32 | axes.index(cells, margin))
+            pairs = occurrences(user << 32 | axes.index(cells, margin)).cells
             found[" ".join(margin)].append(occurrences(pairs & 0xFFFFFFFF))
     return {name: added(parts) for name, parts in found.items()}
 

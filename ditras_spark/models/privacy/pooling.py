@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.logs import log
 from ditras_spark.base.units import Clock
-from ditras_spark.core.arrays import Counts, Floats, Integers, Mask
+from ditras_spark.core.arrays import Counts, Floats, Integers, Mask, occurrences, starts_run
 from ditras_spark.core.gravity_tree import build_tree
 from ditras_spark.core.jit import kernel
 from ditras_spark.core.record_timing import TimedUsers
@@ -37,7 +37,7 @@ _LASSO_ROUNDS = 50
 
 def are_enough(user: Integers, least_users: int) -> bool:
     """Whether rows, of which `user` has the owners, come from enough different users."""
-    return len(np.unique(user)) >= least_users
+    return len(occurrences(user).cells) >= least_users
 
 
 def without_the_few(user: Integers, shows: Mask, least_users: int) -> Mask:
@@ -249,10 +249,12 @@ def pooled_quantiles(values: ArrayLike, shares: ArrayLike, least_users: int) -> 
     ordered = np.sort(given[~np.isnan(given)]).round(_DECIMALS)
     if len(ordered) < least_users:
         return np.zeros(np.shape(shares))
-    _, repeats = np.unique(ordered, return_counts=True)
+    is_first = starts_run(ordered)
+    repeats = np.diff(np.flatnonzero(is_first), append=len(ordered))
     is_shared = np.repeat(repeats >= least_users, repeats)
-    ranks = [np.flatnonzero(is_shared).astype(np.float64)]
-    knots = [ordered[is_shared]]
+    is_an_end = is_shared & (is_first | np.roll(is_first, -1))
+    ranks = [np.flatnonzero(is_an_end).astype(np.float64)]
+    knots = [ordered[is_an_end]]
     for stretch in _stretches(np.flatnonzero(~is_shared), least_users):
         kept = _without_tails(stretch, len(ordered), least_users)
         run = np.arange(len(kept)) * (len(kept) // least_users) // len(kept)
@@ -310,7 +312,7 @@ class Release:
 
     def events(self, user: Integers, cell: Integers, cells: int) -> Floats:
         """The number of events by cell. A cell of too few different users is 0."""
-        different = np.bincount(np.unique(user * cells + cell) % cells, minlength=cells)
+        different = np.bincount(occurrences(user * cells + cell).cells % cells, minlength=cells)
         return np.where(different >= self.least_users, np.bincount(cell, minlength=cells), 0.0)
 
     def totals(self, cell: Integers, values: Floats, cells: int) -> Floats:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ditras_spark.base.geometry import points_of
 from ditras_spark.base.model import Model
@@ -189,7 +188,7 @@ def _count_users(
     ]
 
     def once_a_user(who: Integers, cells: Integers, size: int) -> Integers:
-        pairs = pd.unique(who * size + cells)
+        pairs = occurrences(who * size + cells).cells
         return fold[pairs // size] * size + pairs % size
 
     pairs_of_areas, times = area_cells(stays, places, area, areas, clock)
