@@ -29,7 +29,14 @@ from ditras_spark.core.gravity_tree import (
     straight_m2,
     within_reach,
 )
-from ditras_spark.core.jit import inlined_kernel, kernel, prefetch
+from ditras_spark.core.jit import (
+    inlined_kernel,
+    inlined_subroutine,
+    kernel,
+    prefetch,
+    subroutine,
+    unsigned,
+)
 from ditras_spark.core.random import Stream, draw_by_weight, fill_alias, random_column, uniform
 from ditras_spark.core.territory import Territory
 from ditras_spark.core.threads import map_in_threads
@@ -166,8 +173,8 @@ def new_sampler(table: GravityTable) -> Sampler:
 def draw_destination(sampler: Sampler, leg: Leg, stream: Stream) -> int:
     """A location that is neither the origin, barred nor out of reach; `NOWHERE` if none is left."""
     row = sampler.table.entries[leg.origin]
-    for byte in range(0, min(row.nbytes, 512), 64):
-        prefetch(np.int64(row.ctypes.data) + byte)
+    for word in range(0, min(row.size, 128), 16):
+        prefetch(row, word)
     if sampler.table.row_bounds[leg.origin] == 0:
         return NOWHERE
     for _ in range(_QUICK_TRIES):
@@ -181,11 +188,108 @@ def draw_destination(sampler: Sampler, leg: Leg, stream: Stream) -> int:
 def propose(table: GravityTable, origin: int, stream: Stream) -> int:
     """One try: j with chance (its weight from `origin`) / `row_bounds[origin]`, else `NOWHERE`."""
     column, chance = random_column(stream, table.entries.shape[1])
-    word = table.entries[origin, column, 1]
-    own = chance >> (32 - _SHARE_BITS) < word >> _ALIAS_BITS
-    node = table.entries[origin, column if own else word & (2**_ALIAS_BITS - 1), 0]
-    location = _draw_from_node(table, node, origin, stream)
+    location = _draw_from_node(table, _node_in_row(table, origin, column, chance), origin, stream)
     return NOWHERE if location == origin else location
+
+
+@inlined_kernel
+def _node_in_row(table: GravityTable, origin: int, column: int, chance: int) -> int:
+    word = table.entries[unsigned(origin), unsigned(column), 1]
+    is_own = chance >> (32 - _SHARE_BITS) < word >> _ALIAS_BITS
+    alias = word & (2**_ALIAS_BITS - 1)
+    return table.entries[unsigned(origin), unsigned(alias + is_own * (column - alias)), 0]
+
+
+class Proposals(NamedTuple):
+    """Tries, and buffers for their stages.
+
+    Attributes:
+        locations: before, each try's origin, or `NOWHERE` for a draw by weight alone.
+        in_groups: the tries that fall on a group. The last four go by these.
+    """
+
+    locations: Integers
+    columns: Integers
+    chances: Integers
+    in_groups: Integers
+    groups: Integers
+    begins: Integers
+    sizes: Integers
+    targets: NDArray[np.float64]
+
+
+def new_proposals(tries: int) -> Proposals:
+    return Proposals._make([*np.empty((7, tries), np.int64), np.empty(tries)])
+
+
+@inlined_subroutine
+def propose_each(table: GravityTable, tries: Proposals, count: int, stream: Stream) -> None:
+    """Replaces so many origins by what `propose` might give.
+
+    It goes stage by stage, so that the tries wait for memory together.
+    """
+    width = table.entries.shape[1]
+    for number in range(count):
+        tries.columns[number], tries.chances[number] = random_column(stream, width)
+        prefetch(table.entries, 2 * (tries.locations[number] * width + tries.columns[number]))
+    groups = _find_nodes(table, tries, count)
+    _draw_members(table.tree, tries, groups, stream)
+    for index in range(groups):
+        number = unsigned(tries.in_groups[index])
+        origin = tries.locations[number]
+        member = tries.begins[index]
+        is_kept = origin == NOWHERE or _is_kept(table, tries.groups[index], origin, member, stream)
+        tries.locations[number] = member if is_kept & (member != origin) else NOWHERE
+
+
+@subroutine
+def _find_nodes(table: GravityTable, tries: Proposals, count: int) -> int:
+    """Settles the tries that fall on a single location. Returns how many are left."""
+    tree = table.tree
+    groups = 0
+    for number in range(count):
+        origin = tries.locations[number]
+        node = NO_NODE
+        if origin == NOWHERE:
+            node = root_of(tree) if len(tree.members) else NO_NODE
+        elif table.row_bounds[unsigned(origin)] > 0:
+            node = _node_in_row(table, origin, tries.columns[number], tries.chances[number])
+        tries.in_groups[unsigned(groups)] = number
+        tries.groups[unsigned(groups)] = node
+        groups += node >= 0
+        prefetch(tree.runs, 2 * max(node, 0))
+        prefetch(tree.boxes, tree.boxes.shape[1] * max(node, 0))
+        single = NOWHERE if (node == NO_NODE) | (~node == origin) else ~node
+        tries.locations[number] = origin if node >= 0 else single
+    return groups
+
+
+@subroutine
+def _draw_members(tree: Tree, tries: Proposals, groups: int, stream: Stream) -> None:
+    """`draw_by_weight` in each group, with all bisections in step. `begins` gets the members."""
+    cumulative = tree.cumulative
+    begins = tries.begins
+    sizes = tries.sizes
+    targets = tries.targets
+    largest = 0
+    for index in range(groups):
+        begin = tree.runs[unsigned(tries.groups[index]), 0]
+        end = tree.runs[unsigned(tries.groups[index]), 1]
+        lowest = cumulative[unsigned(begin)]
+        targets[index] = lowest + uniform(stream) * (cumulative[unsigned(end)] - lowest)
+        begins[index] = begin
+        sizes[index] = end - begin
+        largest = max(largest, end - begin)
+    while largest > 1:
+        for index in range(groups):
+            half = sizes[index] >> 1
+            beyond = np.float64(targets[index] - cumulative[unsigned(begins[index] + half)])
+            begins[index] += half & ~(beyond.view(np.int64) >> 63)  # by its sign, with no branch
+            sizes[index] -= half
+        largest -= largest >> 1
+    for index in range(groups):
+        begins[index] = tree.members[unsigned(begins[index])]
+        prefetch(tree.points, 3 * begins[index])
 
 
 @inlined_kernel
@@ -202,8 +306,15 @@ def _draw_from_node(table: GravityTable, node: int, origin: int, stream: Stream)
     tree = table.tree
     begin, end = np.int64(tree.runs[node, 0]), np.int64(tree.runs[node, 1])
     member = tree.members[draw_by_weight(tree.cumulative, begin, end, stream)]  # type: ignore[arg-type]
-    claimed_m2, true_m2 = nearest_m2(tree, node, origin), straight_m2(tree.points, origin, member)
-    return member if is_below_ratio(uniform(stream), table.decay, true_m2, claimed_m2) else NOWHERE
+    return member if _is_kept(table, node, origin, member, stream) else NOWHERE
+
+
+@inlined_kernel
+def _is_kept(table: GravityTable, group: int, origin: int, member: int, stream: Stream) -> bool:
+    """By the member's true weight over that which the group's bound claimed for it."""
+    claimed_m2 = nearest_m2(table.tree, unsigned(group), unsigned(origin))
+    true_m2 = straight_m2(table.tree.points, unsigned(origin), unsigned(member))
+    return is_below_ratio(uniform(stream), table.decay, true_m2, claimed_m2)
 
 
 @kernel

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack, overload
@@ -54,7 +55,7 @@ from ditras_spark.generation.options import GenerateOptions, build_simulator, ch
 from ditras_spark.generation.people import Observed, agents_like, roster_for, with_jobs
 from ditras_spark.generation.rosters import Roster, numbered
 from ditras_spark.generation.scenario import REACH, Setting, counted_reach
-from ditras_spark.generation.tasks import Task, TaskInputs
+from ditras_spark.generation.tasks import BORN, Task, TaskInputs
 from ditras_spark.models.agents import batches, observed_throughout
 from ditras_spark.models.catalogue import family_of
 from ditras_spark.models.people import Change, Holiday, PersonSimulation, sunday_for
@@ -193,8 +194,12 @@ def generated_users(
     inputs: GenerateInputs | None,
     like: Observed | None,
     options: GenerateOptions,
+    kept: ExitStack | None = None,
 ) -> EngineUsers:
-    """With no `inputs`, the agents live on the model's own territory."""
+    """With no `inputs`, the agents live on the model's own territory.
+
+    For as long as `kept` is open, their births are not repeated for each table that is used.
+    """
     observed = options.observed_slots(model.clock) if like is None else None
     inputs = inputs or own_inputs(model)
     territory, zoning, scenario = inputs.territory, inputs.zoning, inputs.scenario
@@ -220,6 +225,10 @@ def generated_users(
     if observed is not None:
         by_size = roster.size * observed[1] / _SLOTS_PER_PARTITION
     agents = roster.rows(_partitions(engine, options, roster.size, by_size))
+    if kept is not None and isinstance(simulation, PersonSimulation):
+        born = agents.map(task.births, pa.schema([*agents.schema, *BORN]))
+        with stage("Choosing homes and workplaces"):
+            agents = kept.enter_context(born.kept())
     details: dict[str, Any] = {
         "seed": options.seed,
         "counts": {"users": roster.size},

@@ -1,7 +1,7 @@
 """What each partition does with its agents."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +10,15 @@ import pyarrow as pa
 from ditras_spark.base.schemas import TIES
 from ditras_spark.core.arrays import Counts, Integers, added, sparse
 from ditras_spark.core.gravity_tree import NOWHERE
-from ditras_spark.core.stays import anchor_columns
+from ditras_spark.core.stays import Anchors, anchor_columns
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.users import count_rows
 from ditras_spark.generation.rosters import PersonReader
 from ditras_spark.models.agents import ObservedSpans, batches, observed_between, observed_throughout
-from ditras_spark.models.people import UNDECIDED, Persons, PersonSimulation
+from ditras_spark.models.people import UNDECIDED, Born, Persons, PersonSimulation
 from ditras_spark.models.simulator import Simulation
+
+BORN = pa.schema({f"_born_{name}": pa.int64() for name in Born._fields})
 
 WORKERS = "workers"
 PICKED = "picked"
@@ -45,6 +47,14 @@ class Task:
     fetch: Callable[[], TaskInputs]
     observed_slots: tuple[int, int] | None
 
+    def births(self, rows: Batches) -> Batches:
+        """The same rows with the columns of `BORN`, from which `stays` and `users` both go on."""
+        for batch in filter(len, rows):
+            ((simulation, _, population),) = self._agents([batch])
+            assert isinstance(simulation, PersonSimulation)
+            columns = [*batch.columns, *simulation.born(population)]
+            yield pa.record_batch(columns, [*batch.schema.names, *BORN.names])
+
     def stays(self, rows: Batches) -> Batches:
         for simulation, persons, population in self._agents(rows):
             for stays in simulation.record_batches(population):
@@ -55,8 +65,10 @@ class Task:
                     yield pa.record_batch([user_ids, *stays.columns[1:]], stays.schema.names)
 
     def users(self, rows: Batches, schema: pa.Schema) -> Batches:
-        for simulation, persons, population in self._agents(rows):
-            anchors = simulation.anchors(population)
+        for batch in filter(len, rows):
+            ((simulation, persons, population),) = self._agents([batch])
+            born = _born_in(batch)
+            anchors = Anchors(born.home, born.work) if born else simulation.anchors(population)
             places = anchor_columns(anchors, simulation.row_format.location_ids)
             columns = {"user_id": persons.user_ids, **places, "weight": persons.weights}
             if isinstance(simulation, PersonSimulation):
@@ -101,6 +113,8 @@ class Task:
         simulation, read = self.fetch()
         for batch in filter(len, rows):
             persons = read(batch)
+            if born := _born_in(batch):
+                persons = replace(persons, second=born.second)
             if self.observed_slots is None:
                 population = observed_between(persons.ids, batch["edges"])
             else:
@@ -109,6 +123,12 @@ class Task:
             if isinstance(simulation, PersonSimulation):
                 own = simulation.knowing(persons)
             yield _AgentRows(own, persons, population)
+
+
+def _born_in(batch: pa.RecordBatch) -> Born | None:
+    if BORN.names[0] not in batch.schema.names:
+        return None
+    return Born(*(batch[name].to_numpy() for name in BORN.names))
 
 
 def _units_of(persons: Persons) -> Integers:

@@ -87,12 +87,16 @@ def sources_for(name: str, counts: Floats, others: Sources, means: csr_array | N
 
 
 class Effort(NamedTuple):
-    """A round repeats its run until it has lived so many slots, within limits."""
+    """A round repeats its run until it has lived so many slots, within limits.
+
+    The first `rough_rounds` make the least runs, since later rounds undo their luck.
+    """
 
     rounds: int
     slots_a_round: int
     least_runs: int
     most_runs: int
+    rough_rounds: int = 0
 
 
 def simulate_and_correct(
@@ -109,7 +113,8 @@ def simulate_and_correct(
     runs = int(np.clip(effort.slots_a_round // slots_a_run, effort.least_runs, effort.most_runs))
     history = []
     for round_ in range(effort.rounds):
-        seeds = (_FIRST_SEED + round_ * runs + run for run in range(runs))
+        own_runs = effort.least_runs if round_ < effort.rough_rounds else runs
+        seeds = (_FIRST_SEED + round_ * runs + run for run in range(own_runs))
         found = map_in_threads(lambda seed, tried=state: measure(tried, seed), seeds)  # type: ignore[misc]
         state = adjust(state, found)
         history.append(state)

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from ditras_spark.base.units import Clock
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.random import IN_SCENARIO, uniforms
+from ditras_spark.core.stays import Anchors
 from ditras_spark.models.agents import ObservedSpans
 from ditras_spark.models.simulator import Simulation
 
@@ -120,6 +121,7 @@ class Persons:
         home: None if birth is to draw it.
         work: a location, `NOWHERE` for a person who has none, or `UNDECIDED`.
         columns: any `household_id` and attributes.
+        second: the second places of `Born`, which then need not be chosen again.
     """
 
     ids: Integers
@@ -128,6 +130,7 @@ class Persons:
     home: Integers | None
     work: Integers
     columns: Mapping[str, pa.Array]
+    second: Integers | None = None
 
     def with_ids(self, ids: Integers) -> "Persons":
         rows = self.rows_of(ids)
@@ -138,6 +141,7 @@ class Persons:
             home=None if self.home is None else self.home[rows],
             work=self.work[rows],
             columns={name: column.take(rows) for name, column in self.columns.items()},
+            second=None if self.second is None else self.second[rows],
         )
 
     def rows_of(self, ids: Integers) -> Integers:
@@ -168,6 +172,14 @@ class Reach(NamedTuple):
     touched: Mask
 
 
+class Born(NamedTuple):
+    """The locations that birth gives each agent. The last two may be `NOWHERE`."""
+
+    home: Integers
+    work: Integers
+    second: Integers
+
+
 class PersonSimulation(Simulation):
     """That of a family which `takes_persons`."""
 
@@ -175,6 +187,13 @@ class PersonSimulation(Simulation):
     @abstractmethod
     def attribute_values(self) -> Mapping[str, pa.Array]:
         """The attributes that the model learned, each with the values that it knows."""
+
+    @abstractmethod
+    def born(self, batch: ObservedSpans) -> Born: ...
+
+    def anchors(self, batch: ObservedSpans) -> Anchors:
+        born = self.born(batch)
+        return Anchors(born.home, born.work)
 
     @abstractmethod
     def attributes(self, batch: ObservedSpans) -> dict[str, pa.Array]:

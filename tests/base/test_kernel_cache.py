@@ -6,31 +6,34 @@ import random
 import shutil
 import sys
 
+import numba
+import numpy as np
 import pytest
 
 from ditras_spark.core import jit
+from ditras_spark.extend import new_stream, open_stream, uniform
 from tests.small_town import ROOT, run_process
 
 PROGRAM = """
 from pathlib import Path
-from ditras_spark.core import jit as kernel_cache
+from ditras_spark.core import jit
 
-print(kernel_cache.cache_folder(Path("ditras_spark/applications/contacts").resolve()).name)
+print(jit.cache_name(Path("ditras_spark/models/routines/step.py").resolve()))
 """
 
 
-def test_a_changed_constant_in_another_folder_gives_another_cache(tmp_path):
+def test_the_cache_changes_with_what_a_kernel_imports_and_with_nothing_else(tmp_path):
     package = tmp_path / "ditras_spark"
     shutil.copytree(ROOT / "ditras_spark", package, ignore=shutil.ignore_patterns("__pycache__"))
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
 
-    def folder():
-        return run_process(sys.executable, "-c", PROGRAM, cwd=tmp_path, env=environment).stdout
+    def folder_after_editing(name):
+        with (package / name).open("a") as file:
+            file.write("EDITED = True\n")
+        return run_process(sys.executable, "-c", PROGRAM, cwd=tmp_path).stdout
 
-    before, laws = folder(), package / "models/legacy/model.py"
-    assert folder() == before
-    laws.write_text(laws.read_text().replace("MOST_OFFERS = 6", "MOST_OFFERS = 7"))
-    assert folder() != before
+    before = jit.cache_name(ROOT / "ditras_spark/models/routines/step.py") + "\n"
+    assert folder_after_editing("models/routines/fit/training.py") == before
+    assert folder_after_editing("base/geometry.py") != before  # by way of `core.gravity_tree`
 
 
 KERNEL = """
@@ -51,7 +54,7 @@ def flipped(content, chance):
 @pytest.fixture
 def fresh_kernel(tmp_path, monkeypatch):
     """Each call gives the kernel as a new process would find it."""
-    monkeypatch.setattr(jit, "cache_folder", lambda _: tmp_path / "cache")
+    monkeypatch.setattr(jit, "_cache_root", lambda: tmp_path)
     (tmp_path / "own_kernel.py").write_text(KERNEL)
 
     def load():
@@ -89,6 +92,18 @@ def test_the_code_of_another_signature_is_never_run(fresh_kernel, tmp_path):
     of_integers, of_floats = sorted(tmp_path.rglob("*.nbc"))
     of_floats.write_bytes(of_integers.read_bytes())
     assert not is_from_cache(fresh_kernel(), 0.5)
+
+
+def test_a_users_own_compiled_function_may_call_kernels_that_call_others():
+    @numba.njit
+    def third_number(seed):
+        stream = np.zeros(1, np.uint64)
+        open_stream(stream, seed, 7, 1)
+        return np.array([uniform(stream) for _ in range(3)])[2]
+
+    stream = new_stream()
+    open_stream(stream, 5, 7, 1)
+    assert third_number(5) == [uniform(stream) for _ in range(3)][2]
 
 
 CALLER = """

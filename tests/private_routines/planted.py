@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ditras_spark as ditras
-from ditras_spark.models.routines.choices import CHOICES
+from ditras_spark.models.routines.inputs import CHOICES
 from tests.privacy.planted import epsilon_shown
 from tests.private_routines.fits import stays_of, town_stays, users_with
 from tests.routines.town import TOWERS

@@ -13,6 +13,6 @@ def model():
 
 @pytest.fixture
 def brief_fit(monkeypatch):
-    brief = {name: own._replace(most_steps=900) for name, own in pooled._SCHEDULES.items()}
+    brief = {name: own._replace(most_steps=360) for name, own in pooled._SCHEDULES.items()}
     monkeypatch.setattr(pooled, "_SCHEDULES", brief)
     monkeypatch.setattr(fit, "_EFFORT", fit._EFFORT._replace(rounds=2, most_runs=2))

@@ -1,38 +1,72 @@
 """A plain, slow simulator of routines, to hold the kernels against.
 
 It keeps nothing but the list of an agent's stays, and counts everything anew in each slot. Of the
-product it uses the tables of inputs, run as plain Python, and the keyed random numbers. Its agents
-know at most `FAMILIAR` places, and are told where each new one lies.
+product it uses only the keyed random numbers. Its agents know at most `FAMILIAR` places, and are
+told where each new one lies.
 """
 
 import math
 from collections import Counter
 from datetime import timedelta
-from types import SimpleNamespace as Fields
 
 import numpy as np
 
 from ditras_spark.core.random import new_stream, open_draw, uniform
-from ditras_spark.models.routines import features, memory, traits
-from ditras_spark.models.routines.choices import CHOICES, LEAVING, TO_FAMILIAR
-from ditras_spark.models.routines.memory import FAMILIAR, LIFE
-from ditras_spark.models.routines.simd import named_values
-from ditras_spark.models.routines.traits import TRAITS
+from ditras_spark.models.routines.inputs import LEAVING, TO_FAMILIAR
+from ditras_spark.models.routines.memory import FAMILIAR
+from ditras_spark.models.routines.traits import HABITS, TRAITS
+from tests.routines import formulas
+from tests.routines.formulas import NOWHERE, Inputs, log_km
 
-NOWHERE = -1
-
-
-def blank(dtype):
-    return np.zeros(1, dtype).view(np.recarray)[0]
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 
-def put(array, first, values):
-    """In place of the one that only kernels can call."""
-    array[first : first + len(values)] = values
+def with_counters(*names):
+    fields = Inputs()
+    fields.update({name: Counter() for name in names})
+    return fields
 
 
-def log_km(metres):
-    return math.log(math.hypot(metres, 50) / 1000)
+def new_place():
+    by_time = "slots_by_hour", "slots_by_weekday", "arrivals_by_hour", "departures_by_hour"
+    place = with_counters(*by_time, "chances_by_weekday", "trips_to")
+    place.visits = Inputs()
+    place.visits.last_slot = -(2**40)
+    return place
+
+
+def whole_slots(life, hours):
+    """As minutes."""
+    return math.floor(60 * hours / life.slot_minutes + 0.5) * life.slot_minutes
+
+
+def schedule(life, place, hour, stay, stay_spread, mean_stay, punctuality):
+    place.start_minute = whole_slots(life, 3 + hour)
+    place.stay_minutes = whole_slots(life, math.exp(stay))
+    place.log_stay = stay
+    place.steadiness = 1 / (1 + 4 * max(stay_spread, 0))
+    place.mean_stay_slots = math.exp(mean_stay) * 60 / life.slot_minutes
+    place.punctuality = punctuality
+
+
+def schedule_second(life, place):
+    own = life.traits
+    hours = (own[f"second_{name}"] for name in ("hour", "stay", "stay_spread", "mean_stay"))
+    schedule(life, place, *hours, own.punctuality)
+    place.visits_per_slot = own.second_share * (1 - own.home_share) / place.mean_stay_slots
+    place.chances_by_weekday = [own[f"second_on_{day}"] for day in WEEKDAYS]
+
+
+def schedule_further(life, place, own):
+    schedule(life, place, own.hour, own.stay, own.stay_spread, own.mean_stay, own.punctuality)
+    place.visits_per_slot = math.exp(own.visits) / (7 * life.day_slots)
+    usual = min(int(own.weekday + 0.5), 6)
+    rest = 1 - own.weekday_share
+    on_weekend = np.clip(own.weekend_share - own.weekday_share * (usual >= 5), 0, rest)
+    shares = {usual: own.weekday_share}
+    for days, share in (({0, 1, 2, 3, 4}, rest - on_weekend), ({5, 6}, on_weekend)):
+        shares |= dict.fromkeys(days - {usual}, share / len(days - {usual}))
+    place.chances_by_weekday = [min(shares[day] * math.exp(own.visits), 1) for day in range(7)]
 
 
 class Agent:
@@ -55,7 +89,12 @@ class Agent:
     def remembered(self):
         """The agent's memory as the next slot begins."""
         clock, own, seen = self.lives.clock, self.person.traits, self.by_slot
-        life = blank(LIFE)
+        life = with_counters(
+            "slots_by_hour", "slots_by_weekday", "trips_by_hour", "habit_shortfalls"
+        )
+        life.places = [new_place() for _ in range(FAMILIAR)]
+        life.here = life.before = 0
+        life.a_day_ago, life.a_week_ago = Inputs(), Inputs()
         now = self.time(len(seen))
         life.slot_minutes = clock.slot_minutes
         life.day_slots = clock.slots_per_day
@@ -64,12 +103,13 @@ class Agent:
         life.hour = now.hour
         life.weekday = now.weekday()
         life.short_trip_m2 = (1.01 * self.lives.parameters.offset_m) ** 2
-        life.traits.values[:] = own.values
+        life.traits = Inputs()
+        life.traits.update(zip(TRAITS, own.values.tolist(), strict=True))
         life.trips_per_slot = math.exp(own.trip_rate) * clock.slot_minutes / 60
-        life.leaving_minute = 60 * math.floor(3.5 + own.leaving_hour)
-        life.returning_minute = 60 * math.floor(3.5 + own.returning_hour)
+        life.leaving_minute = whole_slots(life, 3 + own.leaving_hour)
+        life.returning_minute = whole_slots(life, 3 + own.returning_hour)
         first_part = TRAITS.index("home_at_night")
-        life.home_by_part[:] = own.values[first_part : first_part + 4]
+        life.home_by_part = own.values[first_part : first_part + 4]
         for earlier, days in ((life.a_day_ago, 1), (life.a_week_ago, 7)):
             padded = [NOWHERE] * (days * clock.slots_per_day + 1) + seen
             earlier.origin, earlier.location = padded[len(seen) : len(seen) + 2]
@@ -91,12 +131,11 @@ class Agent:
         for place, location in zip(life.places, self.known, strict=False):
             place.location = location
             place.from_home_km = log_km(self.metres(person.home, location))
-            place.visits.last_slot = -(2**40)
             place.is_anchor = location in fixed
         if fixed:
-            memory._schedule_second(life, life.places[1])
+            schedule_second(life, life.places[1])
         for rank in range(1, len(fixed)):
-            memory._schedule_further(life, life.places[rank + 1], person.anchors[rank].traits)
+            schedule_further(life, life.places[rank + 1], person.anchors[rank].traits)
 
     def _add_slots(self, life):
         life.slots = len(self.by_slot)
@@ -140,7 +179,6 @@ class Agent:
     def _add_shortfalls(self, life):
         """As of the last arrival."""
         own, day = life.traits, life.day_slots
-        life.habit_shares[:] = [own[name] for name in traits.HABITS]
         if not self.by_slot:
             for place in life.places[1 : life.anchors + 1]:
                 share = place.visits_per_slot / life.trips_per_slot
@@ -155,9 +193,9 @@ class Agent:
         away = [step for step, location in enumerate(before) if location != self.person.home]
         days = (before[step - day : step + 1] for step in away if step >= day)
         repeated = sum(slots[0] == slots[-1] and len(set(slots)) > 1 for slots in days)
-        due = own.repeated_time * len(away)
-        life.repeats_shortfall = (due - repeated) / (due + 1) ** 0.5
-        for name in traits.HABITS:
+        due = own.repeated_time * len(away) * 24 / day
+        life.repeats_shortfall = (due - repeated * 24 / day) / (due + 1) ** 0.5
+        for name in HABITS:
             due = own[name] * life.trips
             life.habit_shortfalls[name] = (due - self.habit_counts[name]) / (due + 1) ** 0.5
 
@@ -170,10 +208,9 @@ class Agent:
 
     def situation(self, life):
         if self.stay_inputs is None or life.slot - life.arrived == 1:
-            self.stay_inputs = blank(named_values(features.STAY_INPUTS))
-            features.describe_stay(life, self.stay_inputs)
-        into = Fields(slot=blank(named_values(features.SLOT_INPUTS)), categories=np.zeros(3, int))
-        features.describe_slot(life, not self.by_slot, len(self.by_slot) == self.slots - 1, into)
+            self.stay_inputs = Inputs()
+            formulas.describe_stay(life, self.stay_inputs)
+        slot = formulas.slot_inputs(life, not self.by_slot, len(self.by_slot) == self.slots - 1)
         hours = max(life.slot - life.arrived, 1) * life.slot_minutes / 60
         now = self.time(len(self.by_slot))
         length = min(max(math.floor(2 * math.log2(hours) + 3.01), 0), 19)
@@ -181,7 +218,7 @@ class Agent:
         return {
             "traits": life.traits,
             "stay": self.stay_inputs,
-            "slot": into.slot,
+            "slot": slot,
             "categories": marked,
         }
 
@@ -194,19 +231,19 @@ class Agent:
         """By location, with None for any new one."""
         scores = {}
         for number, location in [(None, None), *enumerate(self.known)]:
-            inputs = blank(named_values(CHOICES["familiar"].option))
+            inputs = Inputs()
             if location is None:
-                features.describe_unfamiliar(life, features.NEW, inputs)
+                formulas.describe_unfamiliar(life, True, inputs)
             elif number != life.here or not self.by_slot:
-                squared_m2 = self.metres(self.known[life.here], location) ** 2
-                features.describe_return(life, number, squared_m2, inputs)
+                metres = self.metres(self.known[life.here], location)
+                inputs = formulas.return_inputs(life, number, metres)
             else:
                 continue
             scores[location] = self.score("familiar", blocks | {"option": inputs})
         weights = np.exp(np.array([*scores.values()]) - max(scores.values()))
         return dict(zip(scores, weights / weights.sum(), strict=True))
 
-    def live_slot(self, new_place):
+    def live_slot(self, new_location):
         """Returns the logarithm of the chance of leaving, or of staying."""
         life = self.remembered()
         blocks = self.situation(life)
@@ -219,19 +256,19 @@ class Agent:
             np.searchsorted(np.cumsum([*chances.values()]), self.number(TO_FAMILIAR))
         ]
         if chosen is None:
-            assert new_place not in self.known
-            chosen = new_place
+            assert new_location not in self.known
+            chosen = new_location
         if self.by_slot:
             self._count_habits(life, chosen)
         self.by_slot.append(chosen)
         return math.log(chance)
 
     def _count_habits(self, life, location):
-        marks = Fields()
-        visits = Fields(stays=0)
-        traits.mark_timing(life, marks)
+        marks = Inputs()
+        visits = Inputs()
+        formulas.mark_timing(life, marks)
         if location in self.known:
-            traits.mark_return(life, self.known.index(location), marks)
+            formulas.mark_return(life, self.known.index(location), marks)
             visits = life.places[self.known.index(location)].visits
-        traits.mark_place(life, visits, self.metres(self.by_slot[-1], location) ** 2, marks)
-        self.habit_counts.update({name: float(mark) for name, mark in vars(marks).items()})
+        formulas.mark_place(life, visits, self.metres(self.by_slot[-1], location) ** 2, marks)
+        self.habit_counts.update({name: float(mark) for name, mark in marks.items()})

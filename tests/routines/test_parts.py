@@ -7,14 +7,13 @@ from scipy.stats import norm
 
 from ditras_spark.base.geometry import points_of
 from ditras_spark.models.privacy.pooling import LocationPools, Release, Visitors
-from ditras_spark.models.routines.choices import ROW
+from ditras_spark.models.routines.choices import Example
 from ditras_spark.models.routines.fit import training
 from ditras_spark.models.routines.fit.estimator import PooledMarginals
 from ditras_spark.models.routines.fit.examples import Examples
 from ditras_spark.models.routines.fit.geography import affinities_of
 from ditras_spark.models.routines.fit.mixture import fit_mixture
 from ditras_spark.models.routines.network import UNITS
-from ditras_spark.models.routines.simd import names_in
 from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, Traces
 from ditras_spark.models.routines.traits import MEASURED, OF_AN_ANCHOR
 from tests.reporting.examples import sample_of
@@ -54,19 +53,10 @@ def test_a_weekly_club_is_an_anchor_and_a_place_of_two_days_is_none():
     assert MEASURED["repeated_time"](users)[0] == pytest.approx((27 * 8 + 1) / (28 * 8 + 6 + 2))
 
 
-def test_an_input_is_one_line_of_a_table():
-    def table(life, inputs):
-        hours = life.slots / 2
-        inputs.hours = hours
-        inputs.is_late = hours > 20
-
-    assert names_in(table) == ("hours", "is_late")
-
-
 @pytest.mark.parametrize(("options", "width"), [(1, 0), (4, 3)])
 def test_the_gradient_is_the_slope_of_the_loss(options, width):
     random = np.random.default_rng(0)
-    rows = np.zeros(200, ROW)
+    rows = np.zeros(200, Example.dtype)
     rows["user"] = rows["chosen"] = np.arange(200) % 2
     rows["first_option"] = np.arange(200) * options
     rows["options"] = options

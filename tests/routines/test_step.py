@@ -6,20 +6,18 @@ import numpy as np
 import pytest
 
 import ditras_spark as ditras
+from ditras_spark.base.units import Clock
 from ditras_spark.models.agents import observed_throughout
-from ditras_spark.models.routines import features, memory
-from ditras_spark.models.routines.choices import CHOICES
+from ditras_spark.models.routines.inputs import CHOICES
 from ditras_spark.models.routines.network import UNITS, Network
-from ditras_spark.models.routines.replay import Replay, routine_scorer
-from ditras_spark.models.routines.simulator import Lives, lives_of
+from ditras_spark.models.routines.replay import Replay, RoutineScorer
+from ditras_spark.models.routines.simulator import Lives, lives_of, lives_on
 from ditras_spark.models.routines.step import only_arrivals
-from tests.routines.reference import Agent, put
+from tests.routines.reference import Agent
 from tests.routines.town import FIRST_SLOT
 from tests.storage.test_stored_formats import SAMPLES
 
 pytestmark = pytest.mark.slow  # the kernels take a while to compile
-
-HOURS = 9 * 24
 
 
 @pytest.fixture(scope="module")
@@ -48,20 +46,26 @@ def with_network(lives, choice, slopes):
     return replace(lives, parameters=replace(lives.parameters, networks=networks))
 
 
-def test_the_reference_lives_the_same_lives_and_gives_the_same_scores(stored, lives, monkeypatch):
-    observed = observed_throughout(np.arange(6), FIRST_SLOT, HOURS)
+@pytest.mark.parametrize(
+    ("slot_minutes", "days", "agents"), [(60, 9, 6), (20, 2, 4), (90, 9, 3), (480, 15, 4)]
+)
+def test_the_reference_lives_the_same_lives_and_gives_the_same_scores(
+    stored, lives, monkeypatch, slot_minutes, days, agents
+):
+    """The hourly model's weights serve on any clock, on which the lanes lie quite differently."""
+    clock = Clock(slot_minutes)
+    lives = lives_on(lives.parameters, stored.locations, stored.locations, clock, 5, None, True)
+    span = FIRST_SLOT * 60 // slot_minutes + 2, days * clock.slots_per_day
+    observed = observed_throughout(np.arange(agents), *span)
     people = lives.people(lives.work(), observed)
     monkeypatch.setattr(Lives, "people", lambda *_: people)  # living chooses the anchors' locations
     stays = lives.stay_arrays(observed)
     assert people["anchor_count"].max() > 2
-    scorer = routine_scorer(stored, stored.locations, 0)
-    replay = Replay(stays, scorer.geography, scorer.centrality, lives.clock)
-    scores = scorer.scores_as(people, replay)
-    for module in (memory, features):
-        monkeypatch.setattr(module, "put", put)
+    scorer = RoutineScorer(lives.parameters, lives.geography, lives.centrality, clock, 0)
+    scores = scorer.scores_as(people, Replay(stays, lives.geography, lives.centrality, clock))
     for person, expected, score in zip(people, by_hour(stays), scores.diary, strict=True):
-        agent = Agent(lives, person, FIRST_SLOT, HOURS)
-        log_likelihood = sum(agent.live_slot(new_place=location) for location in expected)
+        agent = Agent(lives, person, *span)
+        log_likelihood = sum(agent.live_slot(new_location=location) for location in expected)
         assert agent.by_slot == expected.tolist()
         assert score == pytest.approx(log_likelihood, rel=1e-4)
 

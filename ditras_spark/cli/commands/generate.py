@@ -80,32 +80,33 @@ class GenerateSettings(
 
 def run(engine: Engine, settings: GenerateSettings) -> list[str]:
     inputs = paths_among(*_inputs(settings))
-    with publish_command(engine.spark, settings, "dataset", inputs) as output:
+    with publish_command(engine.spark, settings, "dataset", inputs) as output, ExitStack() as kept:
         like = read_users(engine, settings.like) if settings.like else None
         model = _model(engine, settings, like)
         observed = observed_for(model, like) if like else None
         people = settings.zones, settings.population, settings.scenario
         how = settings.model_dump(include=set(_OF_LOCATIONS))
         opened = open_inputs(engine, model, settings, settings.locations, *people, how)
-        agents = generated_users(engine, model, opened, observed, settings)
+        agents = generated_users(engine, model, opened, observed, settings, kept)
         with stage("Generating agents"):
-            _store(agents, model, settings, output)
+            _store(agents, model, settings, output, kept)
     return _summary(output)
 
 
-def _store(agents: EngineUsers, model: Model, settings: GenerateSettings, output: Output) -> None:
-    with ExitStack() as kept:
-        records = None
-        if settings.records:  # so that each agent lives once
-            agents = replace(agents, stays=kept.enter_context(agents.stays.kept()))
-            records = records_of(agents, model)
-        tables = {
-            RECORDS: records,
-            "stays": agents.stays,
-            "ties": agents.ties,
-            "users": agents.user_table,
-        }
-        store_tables(agents, tables, output, by_date=settings.partition_by_date)
+def _store(
+    agents: EngineUsers, model: Model, settings: GenerateSettings, output: Output, kept: ExitStack
+) -> None:
+    records = None
+    if settings.records:  # so that each agent lives once
+        agents = replace(agents, stays=kept.enter_context(agents.stays.kept()))
+        records = records_of(agents, model)
+    tables = {
+        RECORDS: records,
+        "stays": agents.stays,
+        "ties": agents.ties,
+        "users": agents.user_table,
+    }
+    store_tables(agents, tables, output, by_date=settings.partition_by_date)
 
 
 def _summary(output: Output) -> list[str]:

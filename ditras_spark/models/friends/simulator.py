@@ -41,11 +41,11 @@ from ditras_spark.models.friends.parameters import Friendship, Rates
 from ditras_spark.models.routines.births import OBSERVED, Births, home_at
 from ditras_spark.models.routines.choices import Work
 from ditras_spark.models.routines.mixture import trait_at
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.simulator import Lives
 from ditras_spark.models.routines.step import Plans, choose_second, live
+from ditras_spark.models.routines.structs import Records, by_reference
 from ditras_spark.models.routines.traces import MOST_ANCHORS, log_km, minute_at, weekday_of
-from ditras_spark.models.routines.traits import PERSON
+from ditras_spark.models.routines.traits import Person
 
 # Of an agent's ties, at most so many lie in its circle, and it knows at most so much of the circle.
 _INNER_SHARE = 0.8
@@ -252,7 +252,7 @@ class SocialLives(Lives):
         """Agents × the shared places of their own circle, the most liked first."""
         circles, circle = np.unique(ids // self.graph.circle_size, return_inverse=True)
         places = circles[:, None] << _PLACE_BITS | np.arange(_SHARED_PLACES)
-        _locate(work, self.births, self.graph, places.reshape(-1), np.zeros(1, PERSON))
+        _locate(work, self.births, self.graph, places.reshape(-1), np.zeros((), Person.dtype))
         return places[circle]
 
     def plans(self, work: Work, batch: ObservedSpans, people: Records) -> Plans:
@@ -274,7 +274,7 @@ class SocialLives(Lives):
         _plan(self.graph, calendar, batch, friends, trips, plans, buffer, new_stream())
         used = plans.offsets[-1]
         places, at = np.unique(np.concatenate([keys[:used], shared.ravel()]), return_inverse=True)
-        _locate(work, self.births, self.graph, places, np.zeros(1, PERSON))
+        _locate(work, self.births, self.graph, places, np.zeros((), Person.dtype))
         places = places[at]
         return plans._replace(
             slots=slots[:used], places=places[:used], shared_places=places[used:].reshape(size, -1)
@@ -401,11 +401,14 @@ def _shared_place(stream: Stream) -> int:
 
 
 @kernel
-def _locate(work: Work, births: Births, graph: Graph, keys: Integers, hosts: Records) -> None:
+def _locate(
+    whole_work: Work, births: Births, graph: Graph, keys: Integers, buffer: Records
+) -> None:
     """Replaces each key by a place that a member of its circle might have as a second one."""
-    chooser = work.chooser[0]
+    work = by_reference(whole_work)
+    chooser = work.chooser
     size = graph.circle_size
-    host = hosts[0]
+    host = by_reference(buffer)
     host.traits.watched = trait_at(births.people, OBSERVED, 0.0)
     for index in range(len(keys)):
         key = keys[index]

@@ -1,7 +1,7 @@
 """Birth: an agent gets a home, a second place, traits that suit those, and its anchors."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,10 +24,11 @@ from ditras_spark.core.random import (
 from ditras_spark.models.routines.choices import (
     EMPLOYMENT_DRAW,
     HOME_DRAW,
-    TO_SECOND,
     TRAITS_DRAW,
+    Options,
     Work,
 )
+from ditras_spark.models.routines.inputs import TO_SECOND
 from ditras_spark.models.routines.jobs import Jobs, Offers, best_job, note_offers, offer_jobs
 from ditras_spark.models.routines.memory import describe_anchor
 from ditras_spark.models.routines.mixture import (
@@ -38,23 +39,27 @@ from ditras_spark.models.routines.mixture import (
     trait_at,
     with_shares,
 )
-from ditras_spark.models.routines.simd import Record, Records
 from ditras_spark.models.routines.step import Rules, chosen_location, offer_seconds
+from ditras_spark.models.routines.structs import Records, by_reference, first_of
 from ditras_spark.models.routines.traces import MOST_ANCHORS, log_km
 from ditras_spark.models.routines.traits import (
+    ANCHOR_TRAITS,
     EMPLOYMENTS,
     GIVEN,
     GIVEN_OF_AN_ANCHOR,
     HAS_NO_WORK,
-    PERSON,
     TRAITS,
     UNSETTLED,
     WORKS,
+    Person,
 )
+from ditras_spark.models.routines.vectors import LANES
 
 # Homes are a stratified sample: each part of the map gets its share of even a few hundred agents,
 # while single locations still vary by chance, as real ones do.
 _STRATA = 32
+_TRAIT_COUNT = len(TRAITS)
+_ANCHOR_TRAIT_COUNT = len(ANCHOR_TRAITS)
 _GIVEN = len(GIVEN)
 _GIVEN_OF_AN_ANCHOR = len(GIVEN_OF_AN_ANCHOR)
 _SECOND_KM = TRAITS.index("second_km")
@@ -91,42 +96,49 @@ def home_at(homes: Tree, share: float) -> int:
 
 @kernel
 def give_birth(
-    work: Work,
-    births: Births,
+    whole_work: Work,
+    all_births: Births,
     rules: Rules,
     seed: int,
     ids: Integers,
     people: Records,
     buffer: Floats,
+    is_whole: bool,
 ) -> None:
     """`people` come with their group, their employment and the hours that they are observed.
 
-    Their home and their second place are `NOWHERE` unless they are known.
+    Their home and their second place are `NOWHERE` unless they are known. Unless it `is_whole`,
+    birth ends with the traits that tell whether the second place is work.
     """
-    stream = work.chooser[0].stream
+    work = by_reference(whole_work)
+    births = by_reference(all_births)
+    stream = work.chooser.stream
     for number in range(len(ids)):
-        person = people[number]
+        person = by_reference(people)[number]
         own = person.traits
         _begin(work, births, rules, seed, ids[number], person, buffer)
         second = _second_place(work, births, person, rules.reach_m2)
         there = person.home if second == NOWHERE else second
         own.second_km = log_km(straight_m2(births.homes.points, person.home, there))
-        _draw_own_traits(births, person, buffer, stream)
+        _draw_own_traits(
+            births, person, _TRAIT_COUNT if is_whole else _TRAITS_OF_WORK, buffer, stream
+        )
         own.anchors = 0 if second == NOWHERE else min(max(round(own.anchors), 0), MOST_ANCHORS)
         person.anchor_count = int(own.anchors)
         person.anchors[0].location = second if person.anchor_count else NOWHERE
-        for rank in range(1, person.anchor_count):
+        for rank in range(1, person.anchor_count if is_whole else 0):
             anchor = person.anchors[rank]
             anchor.location = NOWHERE
             describe_anchor(person, rank)
             open_draw(stream, person.key, rank, TRAITS_DRAW)
-            draw_traits(births.anchors, _GIVEN_OF_AN_ANCHOR, anchor.traits.values, buffer, stream)
+            traits = first_of(anchor.traits.values, _ANCHOR_TRAIT_COUNT)
+            draw_traits(births.anchors, _GIVEN_OF_AN_ANCHOR, traits, buffer, stream)
 
 
 @kernel
 def list_job_offers(
-    work: Work,
-    births: Births,
+    whole_work: Work,
+    all_births: Births,
     rules: Rules,
     seed: int,
     ids: Integers,
@@ -135,20 +147,22 @@ def list_job_offers(
     offers: Offers,
 ) -> None:
     """What each worker among these `people` would choose from at birth."""
+    work = by_reference(whole_work)
+    births = by_reference(all_births)
     for number in range(len(ids)):
-        person = people[number]
+        person = by_reference(people)[number]
         _begin(work, births, rules, seed, ids[number], person, buffer)
         if person.employment == WORKS and person.anchors[0].location == NOWHERE:
             usual = _weigh_jobs(work, births, person, rules.reach_m2)
-            note_offers(work.chooser[0], births.jobs, usual, offers, number)
+            note_offers(work.chooser, births.jobs, usual, offers, number)
 
 
 @subroutine
 def _begin(
-    work: Work, births: Births, rules: Rules, seed: int, agent: int, person: Record, buffer: Floats
+    work: Work, births: Births, rules: Rules, seed: int, agent: int, person: Person, buffer: Floats
 ) -> None:
     """All that comes before the second place. None of it depends on where the jobs are."""
-    chooser = work.chooser[0]
+    chooser = work.chooser
     stream = chooser.stream
     own = person.traits
     stratum = evenly_spread(stream, seed, agent, HOME_STRATUM)
@@ -163,14 +177,14 @@ def _begin(
     own.centrality = births.centrality[person.home]
     if len(births.jobs.prices) and person.employment == UNSETTLED:
         open_draw(stream, person.key, 0, EMPLOYMENT_DRAW)
-        mixture = with_shares(births.people, births.shares[person.group])
-        draw_traits(mixture, _SECOND_KM, own.values[:_TRAITS_OF_WORK], buffer, stream)
+        mixture = by_reference(with_shares(births.people, births.shares[person.group]))
+        draw_traits(mixture, _SECOND_KM, first_of(own.values, _TRAITS_OF_WORK), buffer, stream)
         person.employment = _employment_of(own)
 
 
 @inlined_subroutine
-def _second_place(work: Work, births: Births, person: Record, reach_m2: float) -> int:
-    chooser = work.chooser[0]
+def _second_place(work: Work, births: Births, person: Person, reach_m2: float) -> int:
+    chooser = work.chooser
     if person.anchors[0].location != NOWHERE:
         return person.anchors[0].location
     if len(births.jobs.prices) and person.employment == WORKS:
@@ -180,7 +194,7 @@ def _second_place(work: Work, births: Births, person: Record, reach_m2: float) -
 
 
 @subroutine
-def _weigh_jobs(work: Work, births: Births, person: Record, reach_m2: float) -> int:
+def _weigh_jobs(work: Work, births: Births, person: Person, reach_m2: float) -> int:
     """Leaves the weights in `chooser.others`, and returns what `offer_jobs` does."""
     usual = offer_jobs(work, births.jobs, person, reach_m2)
     _weighed_second(work, births, person)
@@ -188,27 +202,29 @@ def _weigh_jobs(work: Work, births: Births, person: Record, reach_m2: float) -> 
 
 
 @subroutine
-def _weighed_second(work: Work, births: Births, person: Record) -> int:
-    _tilt_by_distance(work.chooser[0].others, births.tilts[person.group, person.employment])
+def _weighed_second(work: Work, births: Births, person: Person) -> int:
+    _tilt_by_distance(work.chooser.others, births.tilts[person.group, person.employment])
     return chosen_location(work, TO_SECOND, 0)
 
 
 @inlined_subroutine
-def _draw_own_traits(births: Births, person: Record, buffer: Floats, stream: Stream) -> None:
-    """Those of a worker for a person who works, and of another for one who does not."""
+def _draw_own_traits(
+    births: Births, person: Person, count: int, buffer: Floats, stream: Stream
+) -> None:
+    """The first so many: a worker's for a person who works, and another's for one who does not."""
     own = person.traits
-    mixture = with_shares(births.people, births.shares[person.group])
+    mixture = by_reference(with_shares(births.people, births.shares[person.group]))
     moment = 0  # it counts down, since the anchors' ranks count up
     while person.employment != UNSETTLED and moment > -2 * _TRIES_FOR_EMPLOYMENT:
         open_draw(stream, person.key, moment, TRAITS_DRAW)
-        draw_traits(mixture, _GIVEN, own.values[:_TRAITS_OF_WORK], buffer, stream)
+        draw_traits(mixture, _GIVEN, first_of(own.values, _TRAITS_OF_WORK), buffer, stream)
         if _employment_of(own) == person.employment:
             break
         moment -= 1
         if moment == -_TRIES_FOR_EMPLOYMENT:
-            mixture = with_shares(births.people, births.people.shares)
+            mixture = births.people
     open_draw(stream, person.key, moment, TRAITS_DRAW)
-    draw_traits(mixture, _GIVEN, own.values, buffer, stream)
+    draw_traits(mixture, _GIVEN, first_of(own.values, count), buffer, stream)
     if person.employment == HAS_NO_WORK and _employment_of(own) == WORKS:  # as everyone does
         own.anchors = 0
 
@@ -228,7 +244,7 @@ def _usually_observed(people: Mixture, stream: Stream) -> float:
 
 
 @inlined_subroutine
-def _employment_of(traits: Record) -> int:
+def _employment_of(traits: Any) -> int:
     habit = Habit(math.exp(np.float64(traits.second_stay)), traits.second_days)  # type: ignore[arg-type]
     return WORKS if round(traits.anchors) > 0 and is_work(habit) else HAS_NO_WORK
 
@@ -243,7 +259,7 @@ def distance_tilts(people: Mixture, shares: Floats) -> Floats:
     for own_shares, own_counts in zip(shares, counts, strict=True):
         group = people._replace(shares=own_shares)
         _count_distances(
-            group, np.zeros(1, PERSON), new_trait_buffer(people), new_stream(), own_counts
+            group, np.zeros((), Person.dtype), new_trait_buffer(people), new_stream(), own_counts
         )
     steps = np.arange(_DISTANCE_STEPS)
     blurred = counts @ np.exp(-0.5 * (steps - steps[:, None]) ** 2)
@@ -253,9 +269,10 @@ def distance_tilts(people: Mixture, shares: Floats) -> Floats:
 
 
 @inlined_subroutine
-def _tilt_by_distance(options: Record, tilts: Floats) -> None:
+def _tilt_by_distance(options: Options, tilts: Floats) -> None:
     for option in range(options.count):
-        options.offsets[option] += tilts[_distance_step(options.inputs[option].second.km)]
+        km = options.inputs[option // LANES].second.km[option % LANES]
+        options.offsets[option] += tilts[_distance_step(km)]
 
 
 @inlined_subroutine
@@ -265,10 +282,10 @@ def _distance_step(log_km: float) -> int:
 
 @kernel
 def _count_distances(
-    group: Mixture, people: Records, buffer: Floats, stream: Stream, counts: Floats
+    group: Mixture, person: Records, buffer: Floats, stream: Stream, counts: Floats
 ) -> None:
-    own = people[0].traits
+    own = by_reference(person).traits
     for _ in range(_DRAWS_A_GROUP):
-        draw_traits(group, 0, own.values[:_TRAITS_OF_WORK], buffer, stream)
+        draw_traits(by_reference(group), 0, first_of(own.values, _TRAITS_OF_WORK), buffer, stream)
         counts[UNSETTLED, _distance_step(own.second_km)] += 1
         counts[_employment_of(own), _distance_step(own.second_km)] += 1

@@ -7,9 +7,9 @@ from ditras_spark.core.arrays import Mask
 from ditras_spark.models.agents import observed_throughout
 from ditras_spark.models.routines.mixture import Groups
 from ditras_spark.models.routines.parameters import Parameters
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.simulator import lives_of, work_of
 from ditras_spark.models.routines.step import NEVER
+from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR
 
 _AGENTS = 4_000

@@ -17,11 +17,11 @@ from ditras_spark.core.jit import inlined_subroutine, subroutine
 from ditras_spark.core.random import cumulative_weights, draw_by_weight, open_draw, uniform
 from ditras_spark.core.users import id_hashes
 from ditras_spark.models.people import JobCounts
-from ditras_spark.models.routines.candidates import add_second
-from ditras_spark.models.routines.choices import JOB_LUCK, JOB_OFFER, MOST_OPTIONS, Work
+from ditras_spark.models.routines.candidates import add_second, describe_seconds
+from ditras_spark.models.routines.choices import JOB_LUCK, JOB_OFFER, MOST_OPTIONS, Chooser, Work
 from ditras_spark.models.routines.network import Floats32
-from ditras_spark.models.routines.simd import Record
 from ditras_spark.models.routines.step import offer_seconds
+from ditras_spark.models.routines.traits import Person
 
 # The usual offers follow relevance. A zone with far more jobs than that, such as a new business
 # park, is also offered by itself: to so many workers for each job beyond twice its relevance.
@@ -98,9 +98,9 @@ def unpriced_jobs(counts: JobCounts, relevance: Floats) -> Jobs:
 
 
 @inlined_subroutine
-def offer_jobs(work: Work, jobs: Jobs, person: Record, reach_m2: float) -> int:
+def offer_jobs(work: Work, jobs: Jobs, person: Person, reach_m2: float) -> int:
     """Into `chooser.others`. Returns the number of the usual offers, which come first."""
-    chooser = work.chooser[0]
+    chooser = work.chooser
     options = chooser.others
     offer_seconds(work, person, reach_m2, NOWHERE)
     usual = options.count
@@ -110,7 +110,8 @@ def offer_jobs(work: Work, jobs: Jobs, person: Record, reach_m2: float) -> int:
         if uniform(chooser.stream) < jobs.offer_chances[number] and options.count < MOST_OPTIONS:
             end = jobs.offsets[zone + 1]
             member = draw_by_weight(jobs.cumulative, jobs.offsets[zone], end, chooser.stream)
-            add_second(chooser, work.geography, person, reach_m2, jobs.members[member], False)
+            add_second(work, person, reach_m2, jobs.members[member])
+    describe_seconds(work)
     for option in range(options.count):
         location = options.locations[option]
         more = jobs.more_tries[location] / work.geography.factors[location]
@@ -120,7 +121,7 @@ def offer_jobs(work: Work, jobs: Jobs, person: Record, reach_m2: float) -> int:
 
 
 @subroutine
-def best_job(chooser: Record, jobs: Jobs, usual: int) -> int:
+def best_job(chooser: Chooser, jobs: Jobs, usual: int) -> int:
     """Of the weighed offers. `NOWHERE` if none is in a zone with jobs."""
     options = chooser.others
     best = NOWHERE
@@ -137,7 +138,7 @@ def best_job(chooser: Record, jobs: Jobs, usual: int) -> int:
 
 
 @subroutine
-def note_offers(chooser: Record, jobs: Jobs, usual: int, offers: Offers, row: int) -> None:
+def note_offers(chooser: Chooser, jobs: Jobs, usual: int, offers: Offers, row: int) -> None:
     options = chooser.others
     for option in range(options.count):
         zone = jobs.zone[options.locations[option]]
@@ -148,7 +149,7 @@ def note_offers(chooser: Record, jobs: Jobs, usual: int, offers: Offers, row: in
 
 
 @inlined_subroutine
-def _luck(chooser: Record, offer: int) -> float:
+def _luck(chooser: Chooser, offer: int) -> float:
     """Its logarithm follows Gumbel's law, so each offer wins in proportion to its weight."""
     open_draw(chooser.stream, chooser.key, offer, JOB_LUCK)
     return -1 / math.log(uniform(chooser.stream) + 1e-300)

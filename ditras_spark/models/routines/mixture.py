@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity import draw_by_scan
-from ditras_spark.core.jit import inlined_subroutine, subroutine
+from ditras_spark.core.jit import inlined_subroutine, prefetch, subroutine
 from ditras_spark.core.random import ATTRIBUTE, GROUP, Stream, normal, uniform, uniforms
 from ditras_spark.models.routines.network import Floats32
 from ditras_spark.models.routines.traits import HAS_NO_WORK, UNSETTLED, WORKS
@@ -94,8 +94,14 @@ def new_trait_buffer(*mixtures: Mixture) -> Floats:
 
 @inlined_subroutine
 def with_shares(mixture: Mixture, shares: Floats) -> Mixture:
-    scores, quantiles, _, means, roots, own_quantiles = mixture
-    return Mixture(scores, quantiles, shares, means, roots, own_quantiles)
+    return Mixture(
+        mixture.scores,
+        mixture.quantiles,
+        shares,
+        mixture.means,
+        mixture.roots,
+        mixture.own_quantiles,
+    )
 
 
 @inlined_subroutine
@@ -104,8 +110,13 @@ def trait_at(mixture: Mixture, trait: int, score: float) -> float:
 
 
 @inlined_subroutine
+def _knot_at(scores: Floats, score: float) -> float:
+    return min(max((score - scores[0]) / (scores[1] - scores[0]), 0.0), len(scores) - 1.0)
+
+
+@inlined_subroutine
 def _looked_up(scores: Floats, knots: Floats, score: float) -> float:
-    at = min(max((score - scores[0]) / (scores[1] - scores[0]), 0.0), len(scores) - 1.0)
+    at = _knot_at(scores, score)
     below = min(int(at), len(scores) - 2)
     return knots[below] + (at - below) * (knots[below + 1] - knots[below])
 
@@ -125,6 +136,8 @@ def draw_traits(
         weights[component] = share * _density(mixture, component, known, deviates) if share else 0.0
     component = max(draw_by_scan(weights, stream), 0)
     _density(mixture, component, known, deviates)
+    tables = mixture.own_quantiles[component]
+    scores = buffer[0]
     for trait in range(given, len(traits)):
         deviates[trait] = normal(stream)
         root = mixture.roots[component, trait]
@@ -132,8 +145,10 @@ def draw_traits(
         for other in range(trait + 1):
             offset += root[other] * deviates[other]
             variance += root[other] ** 2
-        knots = mixture.own_quantiles[component, trait]
-        traits[trait] = _looked_up(mixture.scores, knots, offset / math.sqrt(variance))
+        scores[trait] = offset / math.sqrt(variance)
+        prefetch(tables, trait * tables.shape[1] + int(_knot_at(mixture.scores, scores[trait])))
+    for trait in range(given, len(traits)):  # by now the tables, which are large, have arrived
+        traits[trait] = _looked_up(mixture.scores, tables[trait], scores[trait])
 
 
 @inlined_subroutine

@@ -1,31 +1,32 @@
 """The score of a choice: a linear part, plus one hidden layer of rectified units."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ditras_spark.core.jit import inlined_subroutine, unsigned
-from ditras_spark.models.routines.simd import (
-    LANES,
-    Record,
-    Records,
-    add_products,
-    add_scaled,
-    aligned_zeros,
-    clamped,
-    load_vector,
-    record,
-    rectified,
-    store_vector,
+from ditras_spark.core.jit import inlined_subroutine
+from ditras_spark.models.routines.structs import Records, Row, Struct, aligned_zeros, row_of
+from ditras_spark.models.routines.vectors import (
+    Lanes,
+    add_product,
+    as_lanes,
+    filler_of,
+    loader_of,
     sum_of,
 )
 
 Floats32 = NDArray[np.float32]
 
-UNITS = LANES
+UNITS = 32
 MOST_INPUTS = 128  # of one block
+
+Units = Annotated[Any, ("f4", UNITS)]
+as_units = filler_of(UNITS)
+load_units = loader_of(UNITS)
+# A unit is rectified to this, so unit 0 is not.
+FLOORS = np.array([-np.inf, *np.zeros(UNITS - 1)], np.float32)
 
 
 class Inputs(NamedTuple):
@@ -80,94 +81,140 @@ class Network:
         return replace(self, weights=weights)
 
 
-# Only the inputs `deep_rows` reach the hidden layer. The linear part takes a vector at a time.
-_BLOCK = record(
-    "size deep",
-    deep_rows=("u8", MOST_INPUTS),
-    hidden=("f4", (MOST_INPUTS, UNITS)),
-    linear=("f4", MOST_INPUTS),
-    lowest=("f4", MOST_INPUTS),
-    highest=("f4", MOST_INPUTS),
-)
-# What inputs add up to: the hidden units, and terms whose sum is the linear part.
-SUMS = record(hidden=("f4", UNITS), linear=("f4", LANES))
-_NETWORK = record(
-    bias=SUMS,
-    output=("f4", UNITS),
-    categories=(SUMS, (MOST_INPUTS,)),
-    traits=_BLOCK,
-    stay=_BLOCK,
-    slot=_BLOCK,
-    option=_BLOCK,
-)
+class Block(Struct):
+    """The weights of some inputs. The first `deep` reach all units, and the rest unit 0 alone."""
+
+    size: int
+    deep: int
+    rows: Annotated[Row, row_of(np.int32, MOST_INPUTS)]  # where each stands in its table
+    lowest: Annotated[Row, row_of(np.float32, MOST_INPUTS)]
+    highest: Annotated[Row, row_of(np.float32, MOST_INPUTS)]
+    linear: Annotated[Row, row_of(np.float32, MOST_INPUTS)]  # what each adds to the score
+    weights: Annotated[Row, row_of(Units, MOST_INPUTS)]
+
+
+class PackedNetwork(Struct):
+    bias: Units
+    output: Units
+    categories: Annotated[Row, row_of(Units, MOST_INPUTS)]
+    traits: Block
+    stay: Block
+    slot: Block
+    option: Block
+
+
+class HeldInputs(Struct):
+    """A block's inputs for `LANES` slots or places, within their ranges."""
+
+    scores: Lanes  # at first, of the shallow inputs alone
+    deep: Annotated[Row, row_of(Lanes, MOST_INPUTS)]
 
 
 def packed(networks: list[tuple[Network, Inputs]]) -> Records:
     """As kernels read them, with each input's weights where the kernels put that input."""
-    records = aligned_zeros(len(networks), _NETWORK)
+    records = aligned_zeros(len(networks), PackedNetwork.dtype)
     for into, (network, inputs) in zip(records, networks, strict=True):
-        into["output"][1:] = network.output[1:]
+        into["output"] = network.output
         bias = network.bias
         for block, names in inputs._asdict().items():
             own = network.of([f"{block}.{name}" for name in names])
             if block != "categories":
-                _pack_block(own, into[block])
+                _pack_block(own, into[block], is_all_deep=block in ("traits", "stay"))
                 continue
             # A category is 0 or 1, so its range is applied once and for all.
             when_off = np.clip(0, own.lowest, own.highest)
             when_on = np.clip(1, own.lowest, own.highest)
             bias = bias + (when_off[:, None] * own.weights).sum(axis=0)
-            weights = own.weights * (when_on - when_off)[:, None]
-            into[block]["hidden"][: len(names)] = weights
-            into[block]["linear"][: len(names), 0] = weights[:, 0] * network.output[0]
-        into["bias"]["hidden"] = bias
-        into["bias"]["linear"][0] = bias[0] * network.output[0]
+            into[block][: len(names)] = own.weights * (when_on - when_off)[:, None]
+        into["bias"] = bias
     return records
 
 
-def _pack_block(network: Network, into: Record) -> None:
-    size = len(network.inputs)
-    deep_rows = np.flatnonzero(network.weights[:, 1:].any(axis=1))
-    into["size"] = size
-    into["deep"] = len(deep_rows)
-    into["deep_rows"][: len(deep_rows)] = deep_rows
-    into["hidden"][: len(deep_rows)] = network.weights[deep_rows]
-    into["linear"][:size] = network.weights[:, 0] * network.output[0]
-    into["lowest"][:size] = network.lowest
-    into["highest"][:size] = network.highest
+def _pack_block(network: Network, into: Any, *, is_all_deep: bool) -> None:
+    is_deep = network.weights[:, 1:].any(axis=1) | is_all_deep
+    rows = np.argsort(~is_deep, kind="stable")
+    into["size"] = len(rows)
+    into["deep"] = is_deep.sum()
+    into["rows"][: len(rows)] = rows
+    into["lowest"][: len(rows)] = network.lowest[rows]
+    into["highest"][: len(rows)] = network.highest[rows]
+    into["linear"][: len(rows)] = network.weights[rows, 0] * network.output[0]
+    into["weights"][: is_deep.sum()] = network.weights[is_deep]
 
 
 @inlined_subroutine
-def add_inputs(
-    block: Record, values: Floats32, start: Record, held: Floats32, sums: Record
-) -> None:
-    """Sets `sums` to `start` plus the effect of that block's inputs. `held` is their buffer."""
-    linear = load_vector(start.linear, 0)
-    for first in range(0, block.size, LANES):
-        lowest = load_vector(block.lowest, first)
-        within = clamped(load_vector(values, first), lowest, load_vector(block.highest, first))
-        store_vector(held, first, within)
-        linear = add_products(linear, within, load_vector(block.linear, first))
-    store_vector(sums.linear, 0, linear)
-    hidden = load_vector(start.hidden, 0)
+def with_values(start: Units, block: Block, values: Row) -> Units:
+    """`start` plus the effect of a table of single numbers."""
+    units = as_units(start)
     for number in range(block.deep):
-        value = held[block.deep_rows[unsigned(number)]]
-        hidden = add_scaled(hidden, value, load_vector(block.hidden, number * UNITS))
-    store_vector(sums.hidden, 0, hidden)
+        value = values[block.rows[number]]
+        value = value if value > block.lowest[number] else block.lowest[number]
+        value = value if value < block.highest[number] else block.highest[number]
+        units = add_product(units, value, block.weights[number])
+    return units
 
 
 @inlined_subroutine
-def add_category(category: Record, sums: Record) -> None:
-    add_row(category.hidden, np.float32(1), sums.hidden)
-    add_row(category.linear, np.float32(1), sums.linear)
+def _within_range(block: Block, values: Row, number: int) -> Lanes:
+    return np.clip(values[block.rows[number]], block.lowest[number], block.highest[number])
 
 
 @inlined_subroutine
-def add_row(row: Floats32, factor: np.float32, sums: Floats32) -> None:
-    store_vector(sums, 0, add_scaled(load_vector(sums, 0), factor, load_vector(row, 0)))
+def hold_deep(block: Block, values: Row, held: HeldInputs) -> None:
+    """Of a table of lanes."""
+    for number in range(block.deep):
+        held.deep[number] = _within_range(block, values, number)
 
 
 @inlined_subroutine
-def score_of(network: Record, sums: Record) -> float:
-    units = rectified(load_vector(sums.hidden, 0))
-    return sum_of(add_products(load_vector(sums.linear, 0), units, load_vector(network.output, 0)))
+def hold(block: Block, values: Row, held: HeldInputs) -> None:
+    """Two sums take turns, so that neither waits. The weight after the last is 0."""
+    hold_deep(block, values, held)
+    even = odd = as_lanes(0)
+    for number in range(block.deep, block.size, 2):
+        even = add_product(even, _within_range(block, values, number), block.linear[number])
+        odd = add_product(odd, _within_range(block, values, number + 1), block.linear[number + 1])
+    held.scores = even + odd
+
+
+@inlined_subroutine
+def with_lane(start: Units, block: Block, held: HeldInputs, lane: int) -> Units:
+    """`start` plus the effect of one lane's deep inputs, in two sums as in `hold`."""
+    even = as_units(start)
+    odd = as_units(0)
+    for number in range(0, block.deep, 2):
+        even = add_product(even, held.deep[number, lane], block.weights[number])
+        odd = add_product(odd, held.deep[number + 1, lane], block.weights[number + 1])
+    return even + odd
+
+
+@inlined_subroutine
+def score_of(network: PackedNetwork, units: Units) -> float:
+    return sum_of(np.maximum(units, load_units(FLOORS, 0)) * network.output)
+
+
+@inlined_subroutine
+def deep_scores(start: Row, network: PackedNetwork, held: HeldInputs) -> Lanes:
+    """`score_of` `with_lane` for all lanes of the options, four units at a time."""
+    block = network.option
+    scores = as_lanes(0)
+    for unit in range(0, UNITS, 4):
+        first = as_lanes(start[unit])
+        second = as_lanes(start[unit + 1])
+        third = as_lanes(start[unit + 2])
+        fourth = as_lanes(start[unit + 3])
+        for number in range(block.deep):
+            first = add_product(first, held.deep[number], block.weights[number, unit])
+            second = add_product(second, held.deep[number], block.weights[number, unit + 1])
+            third = add_product(third, held.deep[number], block.weights[number, unit + 2])
+            fourth = add_product(fourth, held.deep[number], block.weights[number, unit + 3])
+        scores = _with_unit(scores, network, unit, first)
+        scores = _with_unit(scores, network, unit + 1, second)
+        scores = _with_unit(scores, network, unit + 2, third)
+        scores = _with_unit(scores, network, unit + 3, fourth)
+    return scores
+
+
+@inlined_subroutine
+def _with_unit(scores: Lanes, network: PackedNetwork, unit: int, sums: Lanes) -> Lanes:
+    return add_product(scores, np.maximum(sums, FLOORS[unit]), network.output[unit])

@@ -22,7 +22,6 @@ from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity_tree import build_tree
 from ditras_spark.core.territory import Territory
 from ditras_spark.models.routines.births import distance_tilts
-from ditras_spark.models.routines.choices import CHOICES
 from ditras_spark.models.routines.geography import (
     Geography,
     areas_around,
@@ -30,10 +29,11 @@ from ditras_spark.models.routines.geography import (
     neighbours_of,
     proposal_table,
 )
+from ditras_spark.models.routines.inputs import CHOICES
 from ditras_spark.models.routines.mixture import Groups, Mixture, shared_tables, stored_shapes
 from ditras_spark.models.routines.network import UNITS, Network, packed
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.step import NEVER
+from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import TIMES_OF_WEEK
 from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS
 

@@ -14,30 +14,28 @@ from ditras_spark.core.jit import kernel
 from ditras_spark.core.measures import share_by_user
 from ditras_spark.core.stays import StayArrays, places_of
 from ditras_spark.core.territory import territory_of
+from ditras_spark.core.threads import map_in_threads
 from ditras_spark.models.agents import Stays, observed_like
 from ditras_spark.models.family import UserScores
 from ditras_spark.models.routines.choices import (
-    LEAVING,
     MEASURING,
     SCORING,
-    TO_ELSEWHERE,
-    TO_FAMILIAR,
     ReplayBuffer,
     Work,
     new_replay_buffer,
     new_work,
 )
 from ditras_spark.models.routines.geography import VISITS, Geography, centrality_of
+from ditras_spark.models.routines.inputs import LEAVING, TO_ELSEWHERE, TO_FAMILIAR
 from ditras_spark.models.routines.memory import describe_anchor
 from ditras_spark.models.routines.mixture import Mixture
-from ditras_spark.models.routines.network import packed
 from ditras_spark.models.routines.parameters import Parameters
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.step import NEVER, Rules, live, only_arrivals
+from ditras_spark.models.routines.structs import Records, by_reference
 from ditras_spark.models.routines.traces import MOST_ANCHORS, Traces
-from ditras_spark.models.routines.traits import FIRST_HABIT, MEASURED, OF_AN_ANCHOR, PERSON, TRAITS
+from ditras_spark.models.routines.traits import FIRST_HABIT, MEASURED, OF_AN_ANCHOR, TRAITS, Person
 
-_STAYS_AT_ONCE = 1_000_000
+_STAYS_AT_ONCE = 150_000  # so that their arrays stay in the processor's cache
 
 _BROADENING = 0.01
 
@@ -53,15 +51,17 @@ class Replay:
         """As measured, with NaN for what a trace does not show."""
         offsets = self.stays.offsets
         firsts = np.flatnonzero(starts_run(offsets[:-1] // _STAYS_AT_ONCE))
-        parts = (self.stays.part(*ends) for ends in pairwise([*firsts, self.stays.users]))
-        people = np.zeros(self.stays.users, PERSON)
-        for first, part in zip(firsts, parts, strict=True):
-            people[first : first + part.users] = replace(self, stays=part)._measured()
+        people = np.zeros(self.stays.users, Person.dtype)
+
+        def measure(ends: tuple[int, int]) -> None:
+            people[slice(*ends)] = replace(self, stays=self.stays.part(*ends))._measured()
+
+        map_in_threads(measure, pairwise([*firsts, self.stays.users]))
         return people
 
     def _measured(self) -> Records:
         traces = Traces(self.stays, self.geography.table.tree.points, self.centrality, self.clock)
-        people = np.zeros(self.stays.users, PERSON)
+        people = np.zeros(self.stays.users, Person.dtype)
         people["home"] = traces.places.homes
         people["anchor_count"] = (traces.anchors >= 0).sum(axis=1)
         people["anchors"]["location"] = traces.anchors
@@ -79,9 +79,8 @@ class Replay:
         _describe_anchors(people)
         return people
 
-    def work(self, mode: int, recorded: ReplayBuffer, networks: Records | None = None) -> Work:
-        networks = packed([]) if networks is None else networks
-        return new_work(self.geography, networks, self.clock, mode, recorded)
+    def work(self, task: int, recorded: ReplayBuffer, networks: Records | None = None) -> Work:
+        return new_work(self.geography, networks, self.clock, task, recorded)
 
     def run(self, work: Work, people: Records, renewal_minute: int = NEVER) -> ReplayBuffer:
         """`people` are these users, with no trait missing."""
@@ -112,8 +111,9 @@ def _further_anchors(people: Records) -> tuple[Floats, Integers]:
 @kernel
 def _describe_anchors(people: Records) -> None:
     for number in range(len(people)):
-        for rank in range(1, people[number].anchor_count):
-            describe_anchor(people[number], rank)
+        person = by_reference(people)[number]
+        for rank in range(1, person.anchor_count):
+            describe_anchor(person, rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +133,8 @@ class RoutineScorer:
     def scores_as(self, people: Records, replay: Replay) -> UserScores:
         """All have the same key, so that a score does not depend on the batch."""
         work = replay.work(SCORING, new_replay_buffer(len(people)), self.parameters.packed_networks)
-        work.chooser["least"] = self.least / len(self.geography.area)
-        work.chooser["least"][:, LEAVING] = self.least
+        work.chooser["least_chances"] = self.least / len(self.geography.area)
+        work.chooser["least_chances"][LEAVING] = self.least
         outcomes = replay.run(work, people, self.parameters.renewal_minute).outcomes
         by_choice = outcomes["log_likelihood"].T
         rare = outcomes["rare"].T

@@ -25,6 +25,7 @@ from ditras_spark.models.agents import (
 )
 from ditras_spark.models.people import (
     UNDECIDED,
+    Born,
     Change,
     JobCounts,
     Persons,
@@ -46,10 +47,10 @@ from ditras_spark.models.routines.jobs import Jobs, Offers, no_jobs, unpriced_jo
 from ditras_spark.models.routines.mixture import new_trait_buffer
 from ditras_spark.models.routines.parameters import Parameters
 from ditras_spark.models.routines.scenario import UsualLives, grid_of
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.step import NEVER, Plans, Rules, live, only_arrivals
+from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, minute_at
-from ditras_spark.models.routines.traits import HAS_NO_WORK, PERSON, WORKS
+from ditras_spark.models.routines.traits import HAS_NO_WORK, WORKS, Person
 from ditras_spark.models.simulator import reach_m2_of
 
 # Agents live unseen for so many whole days before a run, so that its first day is like any other.
@@ -76,15 +77,19 @@ class Lives(PersonSimulation):
             return self._lived(work, people, batch)
         return _from_start(self._lived(work, people, self._with_warm_up(batch)), batch)
 
-    def anchors(self, batch: ObservedSpans) -> Anchors:
+    def born(self, batch: ObservedSpans) -> Born:
         known = self._known_of(batch)
         is_given = known.work != UNDECIDED
         if known.home is not None and is_given.all():
-            return Anchors(known.home, known.work)
+            return Born(known.home, known.work, np.full(len(known.home), NOWHERE))
         work = self.work()
-        born = (self.people(work, part) for part in batches(batch))
-        home, drawn = np.hstack([(people["home"], work_of(people)) for people in born])
-        return Anchors(home, np.where(is_given, known.work, drawn))
+
+        def born_of(part: ObservedSpans) -> Born:
+            people = self._people(work, part, is_whole=False)
+            return Born(people["home"], work_of(people), people["anchors"]["location"][:, 0])
+
+        born = Born(*np.hstack([born_of(part) for part in batches(batch)]))
+        return born._replace(work=np.where(is_given, known.work, born.work))
 
     @property
     def attribute_values(self) -> Mapping[str, pa.Array]:
@@ -126,10 +131,13 @@ class Lives(PersonSimulation):
         return new_work(self.geography, networks, self.clock, GENERATING, new_replay_buffer())
 
     def people(self, work: Work, batch: ObservedSpans) -> Records:
+        return self._people(work, batch, is_whole=True)
+
+    def _people(self, work: Work, batch: ObservedSpans, *, is_whole: bool) -> Records:
         people = self._unborn(batch)
         births = self.births
         buffer = new_trait_buffer(births.people, births.anchors)
-        give_birth(work, births, self._rules, self.seed, batch.ids, people, buffer)
+        give_birth(work, births, self._rules, self.seed, batch.ids, people, buffer, is_whole)
         return people
 
     def homes(self, ids: Integers) -> Integers:
@@ -167,7 +175,7 @@ class Lives(PersonSimulation):
     def _unborn(self, batch: ObservedSpans) -> Records:
         """As `give_birth` takes them."""
         known = self._known_of(batch)
-        people = np.zeros(len(batch.ids), PERSON)
+        people = np.zeros(len(batch.ids), Person.dtype)
         observed = np.add.reduceat(batch.end_slots - batch.start_slots, batch.offsets[:-1])
         people["traits"]["watched"] = np.log(observed * self.clock.slot_minutes / 60)
         people["home"] = self.homes(batch.ids) if known.home is None else known.home
@@ -179,7 +187,8 @@ class Lives(PersonSimulation):
         commutes = (known.work >= 0) & (known.work != people["home"])
         people["employment"][known.work != UNDECIDED] = HAS_NO_WORK
         people["employment"][commutes] = WORKS
-        people["anchors"]["location"][:, 0] = np.where(commutes, known.work, NOWHERE)
+        second = NOWHERE if known.second is None else known.second
+        people["anchors"]["location"][:, 0] = np.where(commutes, known.work, second)
         return people
 
     def _job_offers(self, ids: Integers) -> Offers:

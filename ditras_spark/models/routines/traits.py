@@ -3,116 +3,66 @@
 A trait is one entry in a table here, or a habit. Lengths, distances and rates are logarithms, of
 hours and km. What a trace does not show, such as distances without a trip, is NaN.
 
-A habit is one line of a `mark_` function. It gives each trip a number, its mark, and so yields a
-trait and three inputs. The trait is the mean of the mark over a person's trips. The inputs are the
-mark, the mark times the trait, and the mark times how far the agent has so far fallen short of the
-trait.
+A habit gives each trip a number, its mark, which is named here and set by a `_mark_` function of
+`features.py`. That yields a trait and three inputs. The trait is the mean of the mark over a
+person's trips. The inputs are the mark, the mark times the trait, and the mark times how far the
+agent has so far fallen short of the trait.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from ditras_spark.base.units import WEEKDAYS
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.coverage import WEEK_HOURS
-from ditras_spark.core.jit import formula, inlined_subroutine
-from ditras_spark.models.routines.network import Floats32
-from ditras_spark.models.routines.simd import Record, named_values, names_in, record
-from ditras_spark.models.routines.traces import (
-    MOST_ANCHORS,
-    SATURDAY,
-    Traces,
-    TraceVisits,
-    near,
-    off_whole_days,
-)
+from ditras_spark.core.jit import formula
+from ditras_spark.models.routines.structs import Row, Struct, Table, named_values, row_of
+from ditras_spark.models.routines.traces import MOST_ANCHORS, Traces, TraceVisits
+from ditras_spark.models.routines.vectors import Lanes
 
 # Their numbers among the familiar places. Any further anchors follow them.
 HOME = 0
 SECOND = 1
 
-_ON_TIME_MINUTES = 120
-
-Table = dict[str, Callable[[Traces], Floats]]
+_Measures = dict[str, Callable[[Traces], Floats]]
 
 PARTS_OF_DAY = (0, 5, 10, 16, 24)
 
 
-@inlined_subroutine
-def mark_timing(life: Record, marks: Record) -> None:
-    """Of a trip in this slot, wherever it leads."""
-    here = life.places[life.here]
-    minutes = (life.slot - life.arrived) * life.slot_minutes
-    is_home = life.here == HOME
-    marks.at_night = life.hour < 6
-    marks.in_the_evening = life.hour >= 18
-    marks.on_a_weekend = life.weekday >= SATURDAY
-    marks.after_one_slot = life.slot - life.arrived == 1
-    marks.leaves_home_on_time = is_home * on_time(life, life.leaving_minute)
-    marks.leaves_when_due_home = (1 - is_home) * on_time(life, life.returning_minute)
-    marks.after_own_stay = here.is_anchor * near(
-        minutes - here.stay_minutes, max(life.slot_minutes, 60)
-    )
-    marks.first_today = life.trips_today == 0
-    marks.on_a_busy_day = min(life.trips_today / (life.trips_per_slot * life.day_slots + 1), 2) / 2
-    marks.moved_a_day_ago = life.a_day_ago.has_moved
-    marks.at_a_usual_hour = life.trips_by_hour[life.hour] / (life.trips + 2)
+class TimingMarks(Table):
+    at_night: Lanes
+    in_the_evening: Lanes
+    on_a_weekend: Lanes
+    after_one_slot: Lanes
+    leaves_home_on_time: Lanes
+    leaves_when_due_home: Lanes
+    after_own_stay: Lanes
+    first_today: Lanes
+    on_a_busy_day: Lanes
+    moved_a_day_ago: Lanes
+    at_a_usual_hour: Lanes
 
 
-@inlined_subroutine
-def mark_return(life: Record, number: int, marks: Record) -> None:
-    """Of a trip to that familiar place."""
-    place = life.places[number]
-    is_away = number != HOME
-    punctual = on_time(life, place.start_minute) if place.is_anchor else 0.0
-    marks.is_previous = number == life.before
-    marks.repeats_a_trip = life.places[life.here].trips_to[number] > 0
-    marks.away_as_a_day_ago = is_away and place.location == life.a_day_ago.location
-    marks.away_as_a_week_ago = is_away and place.location == life.a_week_ago.location
-    marks.home_on_time = 0.0 if is_away else on_time(life, life.returning_minute)
-    marks.second_on_time = punctual * (number == SECOND)
-    marks.anchor_on_time = punctual * (number != SECOND)
+class ReturnMarks(Table):
+    is_previous: Lanes
+    repeats_a_trip: Lanes
+    away_as_a_day_ago: Lanes
+    away_as_a_week_ago: Lanes
+    home_on_time: Lanes
+    second_on_time: Lanes
+    anchor_on_time: Lanes
 
 
-@inlined_subroutine
-def mark_place(life: Record, visits: Record, squared_m2: float, marks: Record) -> None:
-    """Of a trip of that length to any place."""
-    marks.seen_once = visits.stays == 1
-    marks.is_short = squared_m2 <= life.short_trip_m2
+class PlaceMarks(Table):
+    seen_once: Lanes
+    is_short: Lanes
 
 
-@inlined_subroutine
-def on_time(life: Record, own_minute: int) -> float:
-    return near(off_whole_days(life.minute - own_minute), _ON_TIME_MINUTES)
-
-
-TIMING_HABITS = names_in(mark_timing)
-RETURN_HABITS = names_in(mark_return)
-PLACE_HABITS = names_in(mark_place)
-# In this order, so that a return's marks lie in one row, and so do those of any other place.
-HABITS = TIMING_HABITS + RETURN_HABITS + PLACE_HABITS
-
-FIRST_RETURN_HABIT = len(TIMING_HABITS)
-FIRST_PLACE_HABIT = FIRST_RETURN_HABIT + len(RETURN_HABITS)
+TIMING_HABITS = TimingMarks.names
+HABITS = TIMING_HABITS + ReturnMarks.names + PlaceMarks.names
 HABIT_COUNT = len(HABITS)
-
-
-def inputs_of(habits: tuple[str, ...]) -> tuple[str, ...]:
-    """The names of what `put_habits` writes."""
-    return tuple(name + end for name in habits for end in ("", "_by_habit", "_by_shortfall"))
-
-
-@inlined_subroutine
-def put_habits(life: Record, first: int, end: int, inputs: Floats32, at: int) -> None:
-    """Turns the marks of those habits into inputs, from element `at` on."""
-    for habit in range(first, end):
-        mark = life.marks.values[habit]
-        inputs[at] = mark
-        inputs[at + 1] = mark * life.habit_shares[habit]
-        inputs[at + 2] = mark * life.habit_shortfalls.values[habit]
-        at += 3
 
 
 @formula
@@ -126,14 +76,14 @@ def _on_weekday(weekday: int) -> Callable[[Traces], Floats]:
 
 
 # Settled before the others are drawn.
-GIVEN: Table = {
+GIVEN: _Measures = {
     "watched": lambda users: np.log(users.observed_hours),
     "centrality": lambda users: users.centrality[users.places.homes],
     "second_km": lambda users: users.mean(users.from_home_km, users.second.is_there),
 }
 
 # An agent's timetable. Even one day shows these.
-_SCHEDULE: Table = {
+_SCHEDULE: _Measures = {
     "anchors": lambda users: (users.anchors >= 0).sum(axis=1),
     "second_hour": lambda users: users.second.usual_hour,
     "second_stay": lambda users: np.log(users.second.usual_stay_hours),
@@ -145,7 +95,7 @@ _SCHEDULE: Table = {
 }
 
 # What a life comes to. The correction by simulation holds agents to these, and to the habits.
-OUTCOMES: Table = {
+OUTCOMES: _Measures = {
     "trip_rate": lambda users: np.log((users.total(users.is_trip) + 0.1) / users.observed_hours),
     "exploring": lambda users: exploring(np.bincount(users.places.user), users.total(1)),
     "home_share": lambda users: users.mean(~users.is_away, users.hours),
@@ -199,11 +149,22 @@ ANCHOR_TRAITS = (*GIVEN_OF_AN_ANCHOR, *OF_AN_ANCHOR)
 # A person's `employment`. Unless a group, a population or jobs settle it, it follows from traits.
 UNSETTLED, WORKS, HAS_NO_WORK = EMPLOYMENTS = range(3)
 
-# `key` starts the person's random numbers. The first of `anchors` is the second place, whose own
-# traits are among the person's. A location is `NOWHERE` until it is chosen.
-PERSON = record(
-    integers="home anchor_count fold group employment",
-    key="u8",
-    traits=named_values(TRAITS),
-    anchors=(record("location", traits=named_values(ANCHOR_TRAITS)), (MOST_ANCHORS,)),
-)
+PERSON_TRAITS = named_values(TRAITS)
+
+
+class Anchor(Struct):
+    location: int  # `NOWHERE` until it is chosen
+    traits: Annotated[Any, named_values(ANCHOR_TRAITS)]
+
+
+class Person(Struct):
+    """The first of `anchors` is the second place, whose own traits are among the person's."""
+
+    home: int
+    anchor_count: int
+    fold: int
+    group: int
+    employment: int
+    key: np.uint64  # starts the person's random numbers
+    traits: Annotated[Any, PERSON_TRAITS]
+    anchors: Annotated[Row, row_of(Anchor, MOST_ANCHORS)]

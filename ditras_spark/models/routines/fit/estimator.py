@@ -25,8 +25,8 @@ from ditras_spark.models.routines.geography import Geography
 from ditras_spark.models.routines.mixture import Groups, Mixture
 from ditras_spark.models.routines.network import Inputs, Network
 from ditras_spark.models.routines.replay import Replay
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.simulator import Lives
+from ditras_spark.models.routines.structs import Records
 
 # Pooling knows nothing beyond about so many pools from either end.
 _POOLS_IN_A_TAIL = 1.5

@@ -6,18 +6,20 @@ import numpy as np
 
 from ditras_spark.core.arrays import Integers, expanded, starts_run
 from ditras_spark.core.random import IN_FIT, uniforms
+from ditras_spark.core.stays import places_of
 from ditras_spark.models.privacy.pooling import Release
 from ditras_spark.models.routines.candidates import (
     FOR_A_NEW_PLACE,
     FOR_A_SECOND_PLACE,
     FOR_AN_ANCHOR,
 )
-from ditras_spark.models.routines.choices import CHOICES, new_replay_buffer
-from ditras_spark.models.routines.features import AREA_INPUTS, FORGOTTEN
+from ditras_spark.models.routines.choices import RECORDING, new_replay_buffer
+from ditras_spark.models.routines.features import FORGOTTEN
+from ditras_spark.models.routines.inputs import AREA_INPUTS, CHOICES
 from ditras_spark.models.routines.memory import FAMILIAR
 from ditras_spark.models.routines.network import Floats32, Inputs
 from ditras_spark.models.routines.replay import Replay
-from ditras_spark.models.routines.simd import Records
+from ditras_spark.models.routines.structs import Records
 
 _MOST_ROWS = {"leaving": 300_000, "familiar": 160_000, "elsewhere": 60_000, "anchor": 30_000}
 _MOST_ROWS_OF_STAYING = 900_000
@@ -65,7 +67,7 @@ def sampling_for(name: str, replay: Replay, people: Records, copies: float = 1) 
     stays = replay.stays
     likely = _occasions(name, replay, people)
     if name == "elsewhere":
-        likely = int(1.3 * len(np.unique(stays.user * len(replay.centrality) + stays.location)))
+        likely = int(1.3 * len(places_of(stays).user))
     staying = _MOST_ROWS_OF_STAYING / (copies * _slots_of(replay))
     others = _MOST_ROWS.get(name, np.inf) / (copies * max(likely, 1))
     repeats = 1 if CHOICES[name].slot else int(_BIRTHS // (copies * len(people)))
@@ -85,17 +87,18 @@ def examples_of(
     capacity = _capacity_for(name, replay, people, sampling)
     while True:
         recorded = new_replay_buffer(len(people), inputs, capacity, capacity * _MOST_OPTIONS[name])
-        work = replay.work(list(CHOICES).index(name), recorded)
+        work = replay.work(RECORDING, recorded)
+        work.chooser["recorded_choice"] = list(CHOICES).index(name)
         work.chooser["kept_shares"] = sampling.kept_shares
         repeated = people.copy()
         for _ in range(sampling.repeats):
             repeated["key"] += np.uint64(1)
             replay.run(work, repeated, renewal_minute)
-        if work.chooser["rows"][0] < capacity:
+        if work.chooser["recorded_rows"] < capacity:
             break
         capacity *= 2  # in a full buffer, one user's rows would push out another's
-    rows = recorded.rows[: work.chooser["rows"][0]]
-    options = int(work.chooser["options"][0])
+    rows = recorded.rows[: work.chooser["recorded_rows"]]
+    options = int(work.chooser["recorded_options"])
     is_rare = {"leaving": rows["chosen"] == 1, "familiar": rows["chosen"] <= FORGOTTEN}
     shows = is_rare.get(name, np.ones(len(rows), np.bool_))
     examples = Examples(

@@ -29,9 +29,9 @@ from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.network import Network
 from ditras_spark.models.routines.parameters import Parameters
 from ditras_spark.models.routines.replay import Replay, as_agents
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.simulator import Lives, lives_on
 from ditras_spark.models.routines.step import NEVER
+from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traits import (
     ANCHOR_TRAITS,
     HABITS,
@@ -43,7 +43,7 @@ from ditras_spark.models.routines.traits import (
 # One day does not show these of a person. They would only give that day's choices away.
 _LASTING_TRAITS = (*OUTCOMES, *HABITS, "leaving_hour", "returning_hour")
 
-_EFFORT = Effort(rounds=5, slots_a_round=800_000, least_runs=2, most_runs=4)
+_EFFORT = Effort(rounds=5, slots_a_round=800_000, least_runs=2, most_runs=4, rough_rounds=2)
 _SLOTS_A_RUN = 1_000_000
 _STEP = 0.7
 _WIDENING_STEP = 0.5

@@ -14,14 +14,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.special import logsumexp, ndtr, ndtri
-from scipy.stats import rankdata
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
 from ditras_spark.core.arrays import Floats, Integers, Mask
+from ditras_spark.core.jit import kernel
 from ditras_spark.core.users import SampledAttributes
 from ditras_spark.models.privacy.pooling import Release
 from ditras_spark.models.routines.fit.estimator import Marginals, PooledMarginals
@@ -29,6 +30,9 @@ from ditras_spark.models.routines.mixture import UNKNOWN, Groups, Mixture, level
 
 _SCORES = np.linspace(-3, 3, 81)
 _EM_ROUNDS = 24
+# The others only find roughly where the components lie, which fewer users show.
+_ROUNDS_ON_ALL_USERS = 6
+_SCORES_OF_EARLY_ROUNDS = 400_000
 _LEAST_USERS_A_COMPONENT = 70
 _MOST_COMPONENTS = 48
 # A component borrows so many users' worth of all components' variances, and of their correlations.
@@ -153,14 +157,29 @@ def _components(
     count = users // max(_LEAST_USERS_A_COMPONENT, 2 * least_users, int(2 * users**0.5))
     lows, highs = _share_bounds(traits)
     scores = ndtri(lows + (highs - lows) * random.uniform(1e-9, 1 - 1e-9, lows.shape))
-    members = _first_members(scores, may_belong, int(np.clip(count, 1, _MOST_COMPONENTS)), random)
-    for _ in range(_EM_ROUNDS):
-        gaussians = _maximised(scores, members, least_users, _BORROWED_USERS)
-        group = members.group[members.large(least_users)]
-        densities = np.where(may_belong[group], gaussians.log_densities(scores), -np.inf)
-        member = drawn_members(densities, random.random(users))
-        members = ComponentMembership(member, group)
-        draw_scores(scores, lows, highs, member, gaussians, lambda free: random.random(len(free)))
+    count = int(np.clip(count, 1, _MOST_COMPONENTS))
+
+    def after_a_round(members: ComponentMembership, old: Any, new: Any) -> ComponentMembership:
+        """From the `members` among the `old` users to those among the `new`."""
+        least = math.ceil(least_users * len(members.component) / users)
+        gaussians = _maximised(scores[old], members, least, _BORROWED_USERS)
+        group = members.group[members.large(least)]
+        own = scores[new]
+        densities = np.where(may_belong[group][:, new], gaussians.log_densities(own), -np.inf)
+        member = drawn_members(densities, random.random(len(own)))
+        draw_scores(
+            own, lows[new], highs[new], member, gaussians, lambda free: random.random(len(free))
+        )
+        scores[new] = own
+        return ComponentMembership(member, group)
+
+    some = _users_of_early_rounds(may_belong, traits.shape[1])
+    old: Any = some
+    members = _first_members(scores[some], may_belong[:, some], count, random)
+    for rounds_left in range(_EM_ROUNDS, 0, -1):
+        new = some if rounds_left > _ROUNDS_ON_ALL_USERS else slice(None)
+        members = after_a_round(members, old, new)
+        old = new
     several = _released(scores, members, least_users, release)
     one_each = _released(scores, members.by_group(), least_users, release)
     fits = [logsumexp(own.log_densities(scores), axis=0).mean() for own in (several, one_each)]
@@ -170,6 +189,13 @@ def _components(
     numbers = np.full(len(members.group), -1)
     numbers[kept] = np.arange(len(kept))
     return several, ComponentMembership(numbers[members.component], members.group[kept])
+
+
+def _users_of_early_rounds(may_belong: Mask, traits: int) -> Integers:
+    """The sample is in a random order, so these are its first, and the first of each group."""
+    is_first_of_a_group = may_belong & (may_belong.cumsum(axis=1) <= _LEAST_USERS_A_GROUP)
+    is_first = np.arange(may_belong.shape[1]) < _SCORES_OF_EARLY_ROUNDS // traits
+    return np.flatnonzero(is_first | is_first_of_a_group.any(axis=0))
 
 
 def _first_members(
@@ -256,21 +282,42 @@ def draw_scores(
 
     `uniforms_for` gives a new random number for each of some users.
     """
-    precisions = np.linalg.inv(gaussians.covariances)
-    offsets = scores - gaussians.means[member]
+    precisions: Any = np.linalg.inv(gaussians.covariances)
+    offsets = np.ascontiguousarray(scores - gaussians.means[member])
     for trait in range(scores.shape[1]):
         free = np.flatnonzero(highs[:, trait] - lows[:, trait] > 0.01)
-        weights = precisions[member[free], trait]
-        spread = weights[:, trait] ** -0.5
-        mean = scores[free, trait] - np.einsum("ij,ij->i", weights, offsets[free]) * spread**2
-        low = ndtri(np.clip(lows[free, trait], 1e-5, 1 - 1e-5))
-        high = ndtri(np.clip(highs[free, trait], 1e-5, 1 - 1e-5))
+        variance = 1 / precisions[member[free], trait, trait]
+        pull = np.empty(len(free))
+        _sum_products(precisions, member, offsets, free, trait, pull)
+        mean = scores[free, trait] - pull * variance
+        spread = np.sqrt(variance)
+        low = _score_at(lows[free, trait])
+        high = _score_at(highs[free, trait])
         below = ndtr((low - mean) / spread)
         up_to = ndtr((high - mean) / spread)
         drawn = mean + spread * ndtri(below + (up_to - below) * uniforms_for(free))
         drawn = np.clip(drawn, low, high)
         offsets[free, trait] += drawn - scores[free, trait]
         scores[free, trait] = drawn
+
+
+@kernel
+def _sum_products(
+    precisions: Floats, member: Integers, offsets: Floats, users: Integers, trait: int, into: Floats
+) -> None:
+    """Of each user's offsets with that row of their component's precision matrix."""
+    for index, user in enumerate(users):
+        weights = precisions[member[user], trait]
+        total = 0.0
+        for other in range(len(weights)):
+            total += weights[other] * offsets[user, other]
+        into[index] = total
+
+
+def _score_at(shares: Floats) -> Floats:
+    """Bounds come from ties, so few of them differ."""
+    codes, distinct = pd.factorize(shares)
+    return ndtri(np.clip(distinct, 1e-5, 1 - 1e-5))[codes]
 
 
 class _Column(NamedTuple):
@@ -401,7 +448,7 @@ def _values_of(column: pa.Array, release: Release) -> pa.Array:
 def _standard_ranks(traits: Floats) -> Floats:
     """Of the traits that vary, with a variance of 1. What a trace does not show is 0."""
     shown = traits[:, ~np.isnan(traits).all(axis=0)]
-    ranks = rankdata(shown.round(5), axis=0, nan_policy="omit")
+    ranks = pd.DataFrame(shown.round(5)).rank().to_numpy()
     centred = np.nan_to_num(ranks - np.nanmean(ranks, axis=0))
     spreads = centred.std(axis=0)
     return centred[:, spreads > 0] / spreads[spreads > 0]

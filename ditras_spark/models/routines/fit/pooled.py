@@ -13,7 +13,6 @@ from ditras_spark.core.users import AttributeLookup, SampledAttributes, Users
 from ditras_spark.models.agents import observed_like
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.routines.births import OBSERVED
-from ditras_spark.models.routines.choices import CHOICES
 from ditras_spark.models.routines.fit.estimator import (
     Estimator,
     FittedUsers,
@@ -28,20 +27,21 @@ from ditras_spark.models.routines.fit.geography import TrainingData, fit_places,
 from ditras_spark.models.routines.fit.mixture import ComponentMembership, fit_mixture, grow_tree
 from ditras_spark.models.routines.fit.training import Schedule, fit_network
 from ditras_spark.models.routines.fit.windows import renewal_minute_of
+from ditras_spark.models.routines.inputs import CHOICES
 from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.network import Network
 from ditras_spark.models.routines.record_times import pooled, timing_arrays
 from ditras_spark.models.routines.replay import Replay
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.simulator import Lives
+from ditras_spark.models.routines.structs import Records
 
 # The longest first, so that the cores finish together.
 _SCHEDULES = {
-    "familiar": Schedule(256, 12_000, decay=0.5, deep_in_an_option=24),
-    "leaving": Schedule(1024, 12_000, decay=0.8),
-    "elsewhere": Schedule(128, 6000, decay=0.8),
-    "anchor": Schedule(64, 2000, decay=0.8),
-    "second": Schedule(64, 900, decay=0.8),
+    "familiar": Schedule(256, 10, 900, 1800, decay=0.3, deep_in_an_option=24),
+    "leaving": Schedule(1024, 10, 900, 1800, decay=0.45),
+    "elsewhere": Schedule(128, 12, 1200, 1800, decay=0.8),
+    "anchor": Schedule(64, 12, 1200, 1800, decay=0.8),
+    "second": Schedule(64, 12, 600, 900, decay=0.8),
 }
 _FEW_USERS = 100
 

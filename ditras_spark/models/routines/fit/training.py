@@ -1,7 +1,8 @@
 """Fitting a network by maximum likelihood: the inputs' scales, the gradient and Adam.
 
-The fit has three stages, each until it stalls. After the first, only the inputs that matter most
-keep their way into the hidden layer, which is most of a choice's cost. The last has a lower rate.
+The rate falls to 0 over a number of steps that grows with the examples. Part of the way through,
+only the inputs that matter most keep their way into the hidden layer, which is most of a choice's
+cost.
 """
 
 import math
@@ -11,30 +12,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ditras_spark.core.arrays import Floats, Integers, Mask
-from ditras_spark.core.jit import inlined_subroutine, kernel
+from ditras_spark.core.jit import inlined_subroutine, kernel, prefetch, unsigned
 from ditras_spark.models.privacy.pooling import Release
-from ditras_spark.models.routines.choices import MOST_OPTIONS
+from ditras_spark.models.routines.choices import CATEGORIES_A_SLOT, MOST_OPTIONS
 from ditras_spark.models.routines.fit.examples import Examples
-from ditras_spark.models.routines.network import UNITS, Floats32, Inputs, Network, add_row
-from ditras_spark.models.routines.simd import (
-    add_products,
-    add_scaled,
-    aligned_zeros,
-    load_vector,
-    rectified,
-    store_vector,
-    sum_of,
-    zero_vector,
+from ditras_spark.models.routines.network import (
+    FLOORS,
+    UNITS,
+    Floats32,
+    Inputs,
+    Network,
+    Units,
+    as_units,
+    load_units,
 )
+from ditras_spark.models.routines.structs import aligned_zeros, by_reference
+from ditras_spark.models.routines.vectors import LANES, add_product, store_vector, sum_of
 
-_RATE = 0.006
-_LAST_RATE = 0.0015
-_AVERAGING = 0.01
-_CHECK_EVERY_STEPS = 100
-_PATIENCE_CHECKS = 3
+_RATE = 0.01
+_PRUNED_AFTER = 0.35  # of the steps
+_AVERAGING = 0.02
+_CHECKS = 12
 # One user in so many is kept out, to tell when the fit starts to learn individuals.
 _CHECKED_ONE_IN = 7
-_CHECKED_STEPS = 60  # a check reads no more rows than so many steps
+_CHECKED_STEPS = 30  # a check reads no more rows than so many steps
 _USERS_OF_FULL_DECAY = 500
 # Traits tell the users apart, so their weights are the first to learn individuals.
 _TRAITS_DECAY_FACTOR = 2.5
@@ -45,11 +46,13 @@ _CATEGORY_VALUE = np.float32(4)
 # Most options are unlikely. Of those with a smaller error, one now and then stands for all.
 _SMALL_ERROR = 0.05
 
-_MOST_ROWS_FOR_SCALES = 50_000
+_MOST_ROWS_FOR_SCALES = 10_000
 
 
 class Schedule(NamedTuple):
     rows_a_step: int
+    epochs: float  # how often each example is read, within the limits on the steps
+    least_steps: int
     most_steps: int
     decay: float  # of the hidden layer's weights, as in AdamW; it falls as users grow
     deep_in_a_slot: int = 32
@@ -70,12 +73,11 @@ def fit_network(
         return _unfitted(names)
     scaling = standardise(examples, ~np.isin(names, list(unused)), release)
     descent = _Descent(examples, scaling.highest > scaling.lowest, schedule, seed)
-    descent.until_it_stalls(_RATE)
+    checks_before_pruning = round(_PRUNED_AFTER * _CHECKS)
+    descent.advance(checks_before_pruning)
     for block, deep in (("slot", schedule.deep_in_a_slot), ("option", schedule.deep_in_an_option)):
         descent.keep_deep(np.flatnonzero(np.char.startswith(names, f"{block}.")), deep)
-    descent.until_it_stalls(_RATE)
-    descent.until_it_stalls(_LAST_RATE)
-    return scaling.network(names, descent.best)
+    return scaling.network(names, descent.best_of(_CHECKS - checks_before_pruning))
 
 
 def _unfitted(names: tuple[str, ...]) -> Network:
@@ -86,83 +88,115 @@ def _unfitted(names: tuple[str, ...]) -> Network:
     return Network(names, weights, _UNFITTED_SCORE * output, output, no_range, no_range)
 
 
+class _Adam(NamedTuple):
+    """Each matrix is laid out as `Weights` says. `free` is 1 for a weight that is fitted."""
+
+    weights: Floats32
+    gradient: Floats32
+    velocity: Floats32
+    energy: Floats32
+    average: Floats32
+    free: Floats32
+    decay: Floats32
+
+
 class _Descent:
-    """Each matrix is laid out as `Weights` says. An input that never varies has no weights."""
+    """An input that never varies has no weights."""
 
     def __init__(self, examples: Examples, varies: Mask, schedule: Schedule, seed: int) -> None:
         self._examples = examples
-        self._schedule = schedule
-        self._random = np.random.default_rng(seed)
-        self._learned, self._checked = self._split()
-        shape = len(varies) + 2, UNITS
-        matrices = aligned_zeros((6, *shape), np.float32)
-        self._weights, self._gradient, self._velocity, self._energy, self._average, self._free = (
-            matrices
+        random = np.random.default_rng(seed)
+        self._learned, checked = _split(examples, random)
+        self._checked = checked[: _CHECKED_STEPS * schedule.rows_a_step]
+        self._rows_a_step = min(schedule.rows_a_step, len(self._learned))
+        steps = schedule.epochs * len(self._learned) / self._rows_a_step
+        self._steps_a_check = (
+            int(np.clip(steps, schedule.least_steps, schedule.most_steps)) // _CHECKS
         )
-        self._free[:] = np.append(varies, [True, True])[:, None]
-        self._weights[:] = self._random.normal(0, 0.3 / len(varies) ** 0.5, shape) * self._free
-        self._weights[:, 0] = 0
-        weights_in(self._weights, examples).output[:] = 1, *self._random.normal(0, 0.2, UNITS - 1)
-        self._average[:] = self._weights
-        users = len(np.unique(examples.rows["user"][examples.usable]))
-        self._decay = np.zeros(shape, np.float32)
-        self._decay[:, 1:] = schedule.decay * min(_USERS_OF_FULL_DECAY / users, 1) ** 0.5
-        weights_in(self._decay, examples).traits[:] *= _TRAITS_DECAY_FACTOR
-        self._steps = 0
-        self._least_loss = np.inf
-        self.best = self._average.copy()
+        self._step = 0
+        shape = len(varies) + 2, UNITS
+        self._adam = adam = _Adam(*aligned_zeros((len(_Adam._fields), *shape), np.float32))
+        adam.free[:] = np.append(varies, [True, True])[:, None]
+        adam.weights[:] = random.normal(0, 0.3 / len(varies) ** 0.5, shape) * adam.free
+        adam.weights[:, 0] = 0
+        weights_in(adam.weights, examples).output[:] = 1, *random.normal(0, 0.2, UNITS - 1)
+        adam.average[:] = adam.weights
+        users = np.count_nonzero(np.bincount(examples.rows["user"][examples.usable]))
+        adam.decay[:, 1:] = schedule.decay * min(_USERS_OF_FULL_DECAY / users, 1) ** 0.5
+        weights_in(adam.decay, examples).traits[:] *= _TRAITS_DECAY_FACTOR
+        self._gradient = weights_in(adam.gradient, examples)
+        self._buffers = new_gradient_buffers()
 
-    def _split(self) -> tuple[Integers, Integers]:
-        usable = self._examples.usable
-        is_checked = self._examples.rows["user"][usable] % _CHECKED_ONE_IN == _CHECKED_ONE_IN - 1
-        if is_checked.all() or not is_checked.any():
-            return usable, usable
-        checked = self._random.permutation(usable[is_checked])
-        return usable[~is_checked], np.sort(checked[: _CHECKED_STEPS * self._schedule.rows_a_step])
+    def advance(self, checks: int) -> None:
+        weights = weights_in(self._adam.weights, self._examples)
+        size = self._rows_a_step
+        for _ in range(checks * self._steps_a_check):
+            first = self._step * size % (len(self._learned) - size + 1)
+            rows = self._learned[first : first + size]
+            total_loss(weights, self._examples, rows, self._buffers, self._gradient, True)
+            rate = _RATE * (1 - self._step / (_CHECKS * self._steps_a_check))
+            self._step += 1
+            _take_step(self._adam, self._step, size, rate)
 
-    def until_it_stalls(self, rate: float) -> None:
-        examples = self._examples
-        weights = weights_in(self._weights, examples)
-        gradient = weights_in(self._gradient, examples)
-        average = weights_in(self._average, examples)
-        buffers = new_gradient_buffers()
-        size = min(self._schedule.rows_a_step, len(self._learned))
-        waited = 0
-        for _ in range(self._schedule.most_steps // 3 // _CHECK_EVERY_STEPS):
-            for _ in range(_CHECK_EVERY_STEPS):
-                self._gradient[:] = 0
-                rows = self._learned[self._random.integers(len(self._learned), size=size)]
-                total_loss(weights, examples, rows, buffers, gradient, True)
-                self._step(self._gradient * self._free / size, rate)
-            for matrix in (self._weights, self._velocity, self._average):
-                matrix[np.abs(matrix) < 1e-12] = 0  # or they would decay to slow, denormal numbers
-            loss = total_loss(average, examples, self._checked, buffers, gradient, False)
-            waited += 1
-            if loss < self._least_loss - 1e-5 * len(self._checked):
-                self.best = self._average.copy()
-                self._least_loss = loss
-                waited = 0
-            if waited == _PATIENCE_CHECKS:
-                break
-
-    def _step(self, gradient: Floats32, rate: float) -> None:
-        self._steps += 1
-        self._velocity += 0.1 * (gradient - self._velocity)
-        self._energy += 0.01 * (gradient**2 + 1e-16 - self._energy)
-        spread = np.sqrt(self._energy / (1 - 0.99**self._steps)) + 1e-7
-        direction = self._velocity / (1 - 0.9**self._steps) / spread
-        self._weights -= rate * (direction + self._decay * self._weights)
-        self._average += max(_AVERAGING, 3 / (self._steps + 2)) * (self._weights - self._average)
+    def best_of(self, checks: int) -> Floats32:
+        """Goes on, and returns the weights that explained the users who are kept out best."""
+        average = weights_in(self._adam.average, self._examples)
+        matrices = []
+        losses = []
+        for _ in range(checks):
+            self.advance(1)
+            matrices.append(self._adam.average.copy())
+            losses.append(
+                total_loss(
+                    average, self._examples, self._checked, self._buffers, self._gradient, False
+                )
+            )
+        return matrices[np.argmin(losses)]
 
     def keep_deep(self, rows: Integers, deep: int) -> None:
         """Of those inputs, all but so many lose their hidden weights. The fit goes on."""
-        output = weights_in(self.best, self._examples).output
-        sizes = np.linalg.norm(self.best[rows, 1:] * output[1:], axis=1)
-        self._free[rows[np.argsort(-sizes)[deep:]], 1:] = 0
-        self.best *= self._free
-        self._velocity *= self._free
-        self._weights[:] = self._average[:] = self.best
-        self._least_loss = np.inf
+        adam = self._adam
+        output = weights_in(adam.average, self._examples).output
+        sizes = np.linalg.norm(adam.average[rows, 1:] * output[1:], axis=1)
+        adam.free[rows[np.argsort(-sizes)[deep:]], 1:] = 0
+        for matrix in (adam.weights, adam.velocity, adam.average):
+            matrix *= adam.free
+
+
+def _split(examples: Examples, random: np.random.Generator) -> tuple[Integers, Integers]:
+    """The rows to learn from and those to check on, each shuffled once."""
+    usable = random.permutation(examples.usable)
+    is_checked = examples.rows["user"][usable] % _CHECKED_ONE_IN == _CHECKED_ONE_IN - 1
+    if is_checked.all() or not is_checked.any():
+        return usable, usable
+    return usable[~is_checked], usable[is_checked]
+
+
+@kernel
+def _take_step(adam: _Adam, step: int, rows: int, rate: float) -> None:
+    """By the `gradient` of so many rows, which it then clears."""
+    velocity_gain = 1 / (1 - 0.9**step)
+    energy_gain = 1 / (1 - 0.99**step)
+    averaging = max(_AVERAGING, 3 / (step + 2))
+    for first in range(0, adam.weights.size, UNITS):
+        slope = load_units(adam.gradient, first) * load_units(adam.free, first) * (1 / rows)
+        velocity = 0.9 * load_units(adam.velocity, first) + 0.1 * slope
+        energy = 0.99 * load_units(adam.energy, first) + 0.01 * (slope * slope + 1e-16)
+        direction = velocity_gain * velocity / (np.sqrt(energy_gain * energy) + 1e-7)
+        weights = load_units(adam.weights, first)
+        weights = weights - rate * (direction + load_units(adam.decay, first) * weights)
+        average = load_units(adam.average, first)
+        store_vector(adam.gradient, first, as_units(0))
+        store_vector(adam.velocity, first, _without_tiny(velocity))
+        store_vector(adam.energy, first, energy)
+        store_vector(adam.weights, first, _without_tiny(weights))
+        store_vector(adam.average, first, _without_tiny(average + averaging * (weights - average)))
+
+
+@inlined_subroutine
+def _without_tiny(values: Units) -> Units:
+    """They would decay to slow, denormal numbers."""
+    return np.where(np.abs(values) < 1e-12, 0, values)
 
 
 class Weights(NamedTuple):
@@ -191,15 +225,10 @@ def weights_in(matrix: Floats32, examples: Examples) -> Weights:
 class GradientBuffers(NamedTuple):
     sums: Floats32  # options × units
     chances: Floats
-    shared: Floats32  # per unit: what all options share, and later the sum of their errors
-    errors: Floats32  # per unit
 
 
 def new_gradient_buffers() -> GradientBuffers:
-    shared, errors = aligned_zeros((2, UNITS), np.float32)
-    return GradientBuffers(
-        aligned_zeros((MOST_OPTIONS, UNITS), np.float32), np.empty(MOST_OPTIONS), shared, errors
-    )
+    return GradientBuffers(aligned_zeros((MOST_OPTIONS, UNITS), np.float32), np.empty(MOST_OPTIONS))
 
 
 @kernel
@@ -214,24 +243,29 @@ def total_loss(
     """The negative log-likelihood of those rows. If it `learns`, adds its slope to `gradient`."""
     loss = 0.0
     owed = _SMALL_ERROR / 2
-    for number in rows:
-        row = examples.rows[number]
+    floors = load_units(FLOORS, 0)
+    output = load_units(weights.output, 0)
+    categories = CATEGORIES_A_SLOT if examples.categories else 0
+    # A single option stands against not taking it, which scores 0.
+    is_single = len(weights.option) == 0
+    for position, number in enumerate(rows):
+        _prefetch_ahead(examples, rows, position)
+        row = by_reference(examples.rows)[number]
         traits = examples.traits[row.user]
         situation = examples.situations[number]
-        _forward(weights.traits, traits, weights.bias, buffers.shared)
-        _forward(weights.situation, situation, buffers.shared, buffers.shared)
-        for index in range(len(row.categories) * (examples.categories > 0)):
-            add_row(weights.categories[row.categories[index]], _CATEGORY_VALUE, buffers.shared)
-        # A single option stands against not taking it, which scores 0.
-        is_single = len(weights.option) == 0
+        shared = _forward(weights.traits, traits, load_units(weights.bias, 0))
+        shared = _forward(weights.situation, situation, shared)
+        for index in range(categories):
+            own = load_units(weights.categories, row.categories[index] * UNITS)
+            shared = add_product(shared, _CATEGORY_VALUE, own)
         highest = 0.0 if is_single else -math.inf
         for option in range(row.options):
             at = row.first_option + option
-            _forward(weights.option, examples.options[at], buffers.shared, buffers.sums[option])
-            buffers.chances[option] = (
-                _score(weights.output, buffers.sums[option]) + examples.offsets[at]
-            )
-            highest = max(highest, buffers.chances[option])
+            sums = _forward(weights.option, examples.options[at], shared)
+            store_vector(buffers.sums, option * UNITS, sums)
+            score = sum_of(np.maximum(sums, floors) * output) + examples.offsets[at]
+            buffers.chances[option] = score
+            highest = max(highest, score)
         total = untaken = math.exp(-highest) if is_single else 0.0
         for option in range(row.options):
             buffers.chances[option] = math.exp(buffers.chances[option] - highest)
@@ -240,27 +274,46 @@ def total_loss(
         loss -= math.log((untaken if chosen < 0 else buffers.chances[chosen]) / total + 1e-30)
         if not learns:
             continue
-        for unit in range(UNITS):
-            buffers.shared[unit] = 0
+        all_errors = of_output = as_units(0)
         for option in range(row.options):
-            error = np.float32(buffers.chances[option] / total - (option == chosen))
-            if abs(error) > 1e-9:  # smaller ones would make slow, denormal numbers
-                _errors_by_unit(
-                    weights.output, buffers.sums[option], error, buffers.errors, gradient.output
-                )
-                add_row(buffers.errors, np.float32(1), buffers.shared)
-                size = abs(float(error))
-                owed += min(size, _SMALL_ERROR)
-                if owed >= _SMALL_ERROR:
-                    owed -= _SMALL_ERROR
-                    inputs = examples.options[row.first_option + option]
-                    _backward(gradient.option, inputs, buffers.errors, max(_SMALL_ERROR / size, 1))
-        _backward(gradient.traits, traits, buffers.shared, 1)
-        _backward(gradient.situation, situation, buffers.shared, 1)
-        add_row(buffers.shared, np.float32(1), gradient.bias)
-        for index in range(len(row.categories) * (examples.categories > 0)):
-            add_row(buffers.shared, _CATEGORY_VALUE, gradient.categories[row.categories[index]])
+            error = buffers.chances[option] / total - (option == chosen)
+            if abs(error) < 1e-9:  # it would make slow, denormal numbers
+                continue
+            sums = load_units(buffers.sums, option * UNITS)
+            where_active = np.where(sums > floors, error, 0)
+            errors = where_active * output
+            of_output = add_product(of_output, where_active, sums)
+            all_errors += errors
+            owed += min(abs(error), _SMALL_ERROR)
+            if owed >= _SMALL_ERROR:
+                owed -= _SMALL_ERROR
+                inputs = examples.options[row.first_option + option]
+                _backward(gradient.option, inputs, errors * max(_SMALL_ERROR / abs(error), 1))
+        _backward(gradient.traits, traits, all_errors)
+        _backward(gradient.situation, situation, all_errors)
+        _add_to_row(gradient.bias, 0, 1, all_errors)
+        _add_to_row(gradient.output, 0, 1, of_output)
+        for index in range(categories):
+            _add_to_row(gradient.categories, row.categories[index], _CATEGORY_VALUE, all_errors)
     return loss
+
+
+@inlined_subroutine
+def _prefetch_ahead(examples: Examples, rows: Integers, position: int) -> None:
+    """Rows are read in a random order, and most are in no cache."""
+    last = len(rows) - 1
+    prefetch(examples.rows, rows[min(position + 4, last)])
+    number = rows[min(position + 2, last)]
+    row = by_reference(examples.rows)[number]
+    _prefetch_all(examples.situations[number : number + 1])
+    _prefetch_all(examples.traits[row.user : row.user + 1])
+    _prefetch_all(examples.options[row.first_option : row.first_option + row.options])
+
+
+@inlined_subroutine
+def _prefetch_all(array: Floats32) -> None:
+    for element in range(0, array.size + LANES - 1, LANES):
+        prefetch(array, element)
 
 
 class Parts(NamedTuple):
@@ -292,36 +345,30 @@ def gradients_by_part(
 
 
 @inlined_subroutine
-def _forward(weights: Floats32, inputs: Floats32, start: Floats32, sums: Floats32) -> None:
-    total = load_vector(start, 0)
+def _forward(weights: Floats32, inputs: Floats32, start: Units) -> Units:
+    """Two sums take turns, so that neither waits."""
+    even = start
+    odd = as_units(0)
+    for pair in range(len(inputs) // 2):
+        index = unsigned(2 * pair)
+        even = add_product(even, inputs[index], load_units(weights, 2 * pair * UNITS))
+        odd = add_product(
+            odd, inputs[index + unsigned(1)], load_units(weights, (2 * pair + 1) * UNITS)
+        )
+    if len(inputs) % 2:
+        even = add_product(even, inputs[-1], load_units(weights, (len(inputs) - 1) * UNITS))
+    return even + odd
+
+
+@inlined_subroutine
+def _backward(gradient: Floats32, inputs: Floats32, errors: Units) -> None:
     for index in range(len(inputs)):
-        total = add_scaled(total, inputs[index], load_vector(weights, index * UNITS))
-    store_vector(sums, 0, total)
+        _add_to_row(gradient, index, inputs[index], errors)
 
 
 @inlined_subroutine
-def _backward(gradient: Floats32, inputs: Floats32, errors: Floats32, factor: float) -> None:
-    by_unit = add_scaled(zero_vector(), np.float32(factor), load_vector(errors, 0))
-    for index in range(len(inputs)):
-        row = add_scaled(load_vector(gradient, index * UNITS), inputs[index], by_unit)
-        store_vector(gradient, index * UNITS, row)
-
-
-@inlined_subroutine
-def _score(output: Floats32, sums: Floats32) -> float:
-    """Unit 0 is not rectified."""
-    terms = add_products(zero_vector(), rectified(load_vector(sums, 0)), load_vector(output, 0))
-    return sum_of(terms) + output[0] * min(sums[0], np.float32(0))
-
-
-@inlined_subroutine
-def _errors_by_unit(
-    output: Floats32, sums: Floats32, error: np.float32, errors: Floats32, of_output: Floats32
-) -> None:
-    for unit in range(UNITS):
-        own = error if (sums[unit] > 0) | (unit == 0) else np.float32(0)
-        errors[unit] = own * output[unit]
-        of_output[unit] += own * sums[unit]
+def _add_to_row(matrix: Floats32, row: int, factor: Any, units: Units) -> None:
+    store_vector(matrix, row * UNITS, add_product(load_units(matrix, row * UNITS), factor, units))
 
 
 class Scaling(NamedTuple):
@@ -408,10 +455,14 @@ def _scaled(
     return scaling
 
 
+@kernel
 def _rescale(inputs: Floats32, scaling: Scaling) -> None:
-    np.clip(inputs, scaling.lowest, scaling.highest, out=inputs)
-    inputs -= scaling.mean
-    inputs *= scaling.scale
+    for row in range(len(inputs)):
+        for index in range(inputs.shape[1]):
+            value = inputs[row, index]
+            value = value if value > scaling.lowest[index] else scaling.lowest[index]
+            value = value if value < scaling.highest[index] else scaling.highest[index]
+            inputs[row, index] = (value - scaling.mean[index]) * scaling.scale[index]
 
 
 @kernel

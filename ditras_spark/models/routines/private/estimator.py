@@ -41,8 +41,8 @@ from ditras_spark.models.routines.private.priors import SCALES
 from ditras_spark.models.routines.private.training import NetworkFit
 from ditras_spark.models.routines.record_times import noisy, timing_arrays
 from ditras_spark.models.routines.replay import Replay
-from ditras_spark.models.routines.simd import Records
 from ditras_spark.models.routines.simulator import Lives
+from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traits import TRAITS
 
 _MOST_PLAIN_SHARE = 0.15

@@ -22,7 +22,6 @@ from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.models.privacy.budget import USERS_AT_ONCE, NoisyRelease, Vectors
 from ditras_spark.models.privacy.pooling import Release
-from ditras_spark.models.routines.choices import CHOICES
 from ditras_spark.models.routines.fit.estimator import Observation
 from ditras_spark.models.routines.fit.examples import Examples, examples_of, sampling_for
 from ditras_spark.models.routines.fit.training import (
@@ -33,12 +32,13 @@ from ditras_spark.models.routines.fit.training import (
     standardise,
     weights_in,
 )
+from ditras_spark.models.routines.inputs import CHOICES
 from ditras_spark.models.routines.network import UNITS, Floats32, Network
 from ditras_spark.models.routines.private.plan import GRADIENTS, PHASES, STEPS_A_PHASE
 from ditras_spark.models.routines.private.priors import LEAVING_BIAS, WEIGHTS
 from ditras_spark.models.routines.replay import Replay, as_agents
-from ditras_spark.models.routines.simd import Records, aligned_zeros
 from ditras_spark.models.routines.simulator import Lives
+from ditras_spark.models.routines.structs import Records, aligned_zeros
 
 _EXACT = Release(1)
 _WITHOUT_EXTREMES = Release(3)
