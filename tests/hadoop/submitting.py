@@ -3,13 +3,11 @@
 import shlex
 from contextlib import contextmanager
 
-from ditras_spark.core import jit
 from tests.cluster.servers import started, wait_until
 from tests.cluster.standalone import SMALL_JOB, submitting_environment
 from tests.jvm import QUICK_JVM, QUICK_WORKERS, SPARK_JARS, SPARK_JVM
 from tests.small_town import ROOT, blocks, run_process
 
-_KERNELS = jit._cache_root().parent  # so that no container has to compile
 _DEFAULTS = {
     **SMALL_JOB,
     **QUICK_WORKERS,
@@ -20,8 +18,6 @@ _DEFAULTS = {
     "spark.executor.instances": 2,
     "spark.yarn.appMasterEnv.SPARK_LOCAL_IP": "127.0.0.1",
     "spark.executorEnv.SPARK_LOCAL_IP": "127.0.0.1",
-    "spark.yarn.appMasterEnv.NUMBA_CACHE_DIR": _KERNELS,
-    "spark.executorEnv.NUMBA_CACHE_DIR": _KERNELS,
 }
 
 
@@ -44,7 +40,11 @@ class Submitter:
         self.hadoop = hadoop
         self.folder = folder
         self.log = folder / "submit.log"
-        self._environment = submitting_environment(folder, _DEFAULTS)
+        self._cache = folder / "cache"
+        roles = ("spark.yarn.appMasterEnv", "spark.executorEnv")
+        caches = {f"{role}.NUMBA_CACHE_DIR": self._cache for role in roles}
+        self._environment = submitting_environment(folder, _DEFAULTS | caches)
+        self._environment["NUMBA_CACHE_DIR"] = str(self._cache)
         self._environment["HADOOP_CONF_DIR"] = str(hadoop.configuration)
         self._environment["SPARK_SUBMIT_OPTS"] = QUICK_JVM
         (folder / "jobs").symlink_to(ROOT / "jobs")
@@ -61,6 +61,8 @@ class Submitter:
             self.wait_until(lambda: self.hadoop.newest_application() != earlier, "it is submitted")
             yield self.hadoop.newest_application()
             assert (self.process.wait(600) == 0) == succeeds, self._ends_of_logs()
+        assert (self._cache / "ditras-spark").is_dir()
+        assert not [*self._cache.rglob("*.nbi")], "The packed environment lacks these kernels."
 
     def wait_until(self, condition, what):
         def is_met():
