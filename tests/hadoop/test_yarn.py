@@ -87,11 +87,11 @@ def test_a_killed_container_changes_no_row_of_a_population(hadoop, edge, locally
     flags = ["--model", model, "--zones", inputs / "zones.csv", "--scenario", inputs / "plan.toml"]
     locally("generate", *flags, *WEEK, "--out", tmp_path / "local")
 
-    with edge.submitted(f"{manuals_line('client')} --partitions 12") as application:
+    with edge.submitted(f"{manuals_line('client')} --partitions 36") as application:
         stored = "/city/.planned.ditras/*/stays/_temporary/*/task*/part-*"
         edge.wait_until(lambda: hadoop.has_match(stored), "a task has stored its stays")
+        hadoop.kill_container(container(application, 1, 2))  # at once, while tasks are left
         assert_on_loopback(edge.process.pid)
-        hadoop.kill_container(container(application, 1, 2))
     assert "Lost executor" in edge.log.read_text()
     assert "Lost task" in edge.log.read_text()
     on_yarn = read_dataset(hadoop.get("/city/planned", tmp_path / "on-yarn"))
