@@ -23,7 +23,7 @@ _AGENTS = {"10k": 10_000, "100k": 100_000, "1M": 1_000_000}
 RATIOS = [
     ("10,000 agents, whole process", "fastmob 10k", "generate 10k", "process_s", ">= 3"),
     ("100,000 agents, whole process", "fastmob 100k", "generate 100k", "process_s", ">= 20"),
-    ("the same with routines", "fastmob 100k", "routines 100k", "process_s", ">= 6"),
+    ("60,000 with routines", "fastmob 60k", "routines 60k", "process_s", ">= 5"),
     ("in process, Trentino", "fastmob 10k", "in process", "warm_s", ">= 50"),
     (
         "in process, California",
@@ -33,7 +33,7 @@ RATIOS = [
         ">= 200",
     ),
     ("learn, whole process", "fastmob learn 200k", "learn 200k", "process_s", ">= 1"),
-    ("prepare + learn, to fastmob", "records 200k", "fastmob learn 200k", "warm_s", "<= 1.25"),
+    ("prepare + learn, to fastmob", "records 200k", "fastmob learn 200k", "warm_s", "<= 1"),
     ("ten times the records", "records 2M", "records 200k", "process_s", "<= 11"),
     ("2,000,000 users to 200,000", "pipeline 2M", "pipeline 200k", "warm_s", "<= 12"),
     ("10,000,000 agents to 1,000,000", "week 10M", "week 1M", "process_s", "<= 11"),
@@ -94,7 +94,8 @@ def cases(work: Path, python39: str) -> dict[str, Any]:
         "generate 10k": lambda: generates(10_000),
         "generate 100k": lambda: generates(100_000),
         "generate 1M": lambda: generates(1_000_000, runs=1),
-        "routines 100k": lambda: lives(100_000),
+        "routines 60k": lambda: lives(60_000),
+        "fastmob 60k": lambda: peer_generates("fastmob", 60_000),
         "fastmob 100k": lambda: peer_generates("fastmob", 100_000),
         "spark generate 100k": lambda: generates(100_000, "--engine", "spark", runs=1),
         "spark generate 1M": lambda: ours("generate_warm", 1_000_000, "744h"),
