@@ -19,6 +19,7 @@ def prepared_town() -> ditras.Dataset:
     calls, towers = ditras.synthetic_town(people=120, days=7, towers=30)
     fixes = calls.merge(towers).drop(columns="tower")
     ditras.prepare(fixes, towers, source="gps")
+    ditras.prepare(pd.concat([calls, calls]), towers, smooth_cells=True, drop_duplicates=True)
     return ditras.prepare(calls, towers)
 
 

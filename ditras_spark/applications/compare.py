@@ -198,7 +198,7 @@ def compare_users(
     evaluation = with_groups(evaluation, held_out, with_attributes, people)
     privacy = Privacy(unique, tests.users_a_half, tests.chance_auc, tests.exposures)
     evaluation = replace(evaluation, privacy=privacy, next_place=predictors.result())
-    return replace(evaluation, held_out=True, model=models[_PAPER])
+    return replace(evaluation, held_out=True, are_agents_kept=False, model=models[_PAPER])
 
 
 def _fitted(options: CompareOptions) -> dict[str, LearnOptions]:

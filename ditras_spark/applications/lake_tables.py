@@ -64,6 +64,11 @@ class TargetTable:
                     "settings of the earlier dates, or give a new table."
                 )
 
+    def has(self, day: date) -> bool:
+        if not self._exists():
+            return False
+        return not self.spark.table(self._name).where(F.col(_RUN_DATE) == F.lit(day)).isEmpty()
+
     def replace(self, day: date, rows: DataFrame, note: str) -> int:
         """Puts `rows` in place of that date's, in one commit, and returns how many it now has."""
         dated = _dated(rows, day)

@@ -63,6 +63,10 @@ class PrepareKeywords(TypedDict, total=False):
     offset_col: str | None
     offset_unit: Literal["hours", "minutes", "seconds", "milliseconds", "hhmm"] | None
     tiles: str | None
+    merge_sites: bool
+    smooth_cells: bool
+    drop_duplicates: bool
+    feed_faults: Literal["warn", "stop", "ignore"]
     max_distance: str | None
     max_bad_share: float
     trip_gap: str

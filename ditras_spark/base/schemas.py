@@ -8,6 +8,11 @@ from ditras_spark.base.geometry import Axes, axes_of
 WALL_TIME = pa.timestamp("us")
 
 WEIGHTS = ("relevance", "home_weight", "second_weight")
+# Optional columns of the locations. The last day or moment of service is null if none is known.
+VALID_TO = "valid_to"
+# A JSON list of ids from the user's table, for a location that is not simply the cell of its id.
+CELL_IDS = "cell_ids"
+NETWORK_COLUMNS = {VALID_TO: WALL_TIME, CELL_IDS: pa.string()}
 TRANSITIONS = pa.schema(
     [
         ("class_id", pa.int32()),
@@ -52,10 +57,11 @@ def id_array(locations: pd.DataFrame) -> pa.Array:
 
 
 def locations_schema(locations: pd.DataFrame) -> pa.Schema:
-    """`location_id`, the coordinates, `relevance`, and the weights of anchors that it has."""
+    """`location_id`, the coordinates, `relevance`, and the optional columns that it has."""
     weights = [name for name in WEIGHTS if name in locations]
     numbers = [(name, pa.float64()) for name in (*axes_of(locations.columns), *weights)]
-    return pa.schema([("location_id", location_id_type(locations)), *numbers])
+    others = [(name, kind) for name, kind in NETWORK_COLUMNS.items() if name in locations]
+    return pa.schema([("location_id", location_id_type(locations)), *numbers, *others])
 
 
 def synthetic_users_schema(locations: pd.DataFrame) -> pa.Schema:

@@ -26,6 +26,8 @@ _PLAIN_SCALE = 0.2
 _PLAIN_OFFSET_S = 60.0
 
 DEFAULT_MAX_GAP = "72h"
+# In place of the last record's time, at the start of a trace.
+NO_RECORD = -(2**62)
 
 
 class Timing(NamedTuple):

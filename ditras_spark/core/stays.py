@@ -183,6 +183,15 @@ class RowFormat:
         ]
         return pa.RecordBatch.from_arrays(columns, schema=self.schema)
 
+    def record_columns(
+        self, user_ids: pa.Array, location: Integers, time_s: Integers
+    ) -> list[pa.Array]:
+        """Of records, and not of stays."""
+        rows = pa.array(location)
+        time = pa.array(time_s * 10**6).view(WALL_TIME)
+        coordinates = [axis.take(rows) for axis in self.coordinates]
+        return [user_ids, time, self.location_ids.take(rows), *coordinates]
+
 
 def anchor_columns(anchors: Anchors, location_ids: pa.Array) -> dict[str, pa.Array]:
     """`home_id`, and `work_id`, which is null for none."""

@@ -22,6 +22,7 @@ from ditras_spark.base.geometry import Axes, axes_of
 from ditras_spark.base.schemas import TIMING_SIZES, id_array
 from ditras_spark.base.units import Clock
 from ditras_spark.core.arrays import NO_COUNTS, Counts, Floats, Integers, Mask, added, starts_run
+from ditras_spark.core.binary import as_binary, from_binary
 from ditras_spark.core.record_timing import TimedUsers, Timing
 from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.users import Batches, UserBatch, numbered_users, whole_users
@@ -215,27 +216,15 @@ def packed_by_user(user: NDArray[Any], rows: NDArray[np.void]) -> tuple[Integers
     starts_chunk = starts_run(user)
     starts_chunk[::_MOST_ROWS_IN_A_CHUNK] = True
     firsts = np.flatnonzero(starts_chunk)
-    offsets = (np.append(firsts, len(rows)) * rows.itemsize).astype(np.int32)
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(rows.view(np.uint8))]
-    return firsts, pa.Array.from_buffers(pa.binary(), len(firsts), buffers)
-
-
-def unpacked_rows(
-    chunks: pa.ChunkedArray, dtype: np.dtype[np.void]
-) -> tuple[NDArray[np.void], Integers]:
-    """The rows, and how many each chunk had."""
-    whole = chunks.cast(pa.large_binary()).combine_chunks()
-    offsets = np.frombuffer(whole.buffers()[1], np.int64)[whole.offset :][: len(whole) + 1]
-    content = whole.buffers()[2][offsets[0] : offsets[-1]]
-    return np.frombuffer(content, dtype), np.diff(offsets) // dtype.itemsize
+    return firsts, as_binary(rows, np.append(firsts, len(rows)))
 
 
 def _unpacked_users(batches: Batches) -> Iterator[UserBatch]:
     """From chunks that lie together by user."""
     for chunks in whole_users(batches):
-        stays, sizes = unpacked_rows(chunks["stays"], _PACKED_STAY)
+        stays, offsets = from_binary(chunks["stays"], _PACKED_STAY)
         ids, user = numbered_users(chunks["user_id"])
-        user = np.repeat(user, sizes)
+        user = np.repeat(user, np.diff(offsets))
         stays = stays.take(np.argsort((user << 36) + stays["start_slot"], kind="stable"))
         start_slot = stays["start_slot"].copy()
         location = stays["location"].astype(np.int64)

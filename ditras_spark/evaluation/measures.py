@@ -15,7 +15,7 @@ from ditras_spark.base.dataset import Dataset, Frame
 from ditras_spark.base.provenance import LIST, RECORDS, provenance_of
 from ditras_spark.base.schemas import WALL_TIME, id_array
 from ditras_spark.base.units import Clock
-from ditras_spark.core.arrays import Counts, Integers, expanded, occurrences, sparse
+from ditras_spark.core.arrays import Counts, Integers, Mask, expanded, occurrences, sparse
 from ditras_spark.core.measures import (
     Histograms,
     Positions,
@@ -28,6 +28,7 @@ from ditras_spark.core.measures import (
     tally,
     trip_distances_km,
 )
+from ditras_spark.core.samples import key_at
 from ditras_spark.core.stays import Places, StayArrays, arrivals_of, places_of, row_format
 from ditras_spark.core.users import UserBatch, Users, id_hashes
 from ditras_spark.engines.datasets import frame_of, users_of
@@ -71,14 +72,21 @@ def half_of_users(ids: pa.Array, seed: int) -> Integers:
 
 def split_users(users: EngineUsers, seed: int = 0) -> tuple[EngineUsers, EngineUsers]:
     """Each user goes to one half by the toss of a coin, so the halves are about equal."""
-    details = {key: value for key, value in users.details.items() if key != "counts"}
+    return _split(users, lambda ids: half_of_users(ids, seed) == 1)
 
-    def half(number: int) -> EngineUsers:
-        return replace(
-            users, details=details, choice=lambda ids: half_of_users(ids, seed) == number
-        )
 
-    return half(0), half(1)
+def held_out_from(users: EngineUsers, share: float) -> tuple[EngineUsers, EngineUsers]:
+    """Those to learn from, and about that share of them to judge on, by their ids alone."""
+    last_key = key_at(share)
+    return _split(users, lambda ids: id_hashes(ids.cast(pa.string()), b"held out") < last_key)
+
+
+def _split(
+    users: EngineUsers, is_second: Callable[[pa.Array], Mask]
+) -> tuple[EngineUsers, EngineUsers]:
+    uncounted = replace(users, details={k: v for k, v in users.details.items() if k != "counts"})
+    first = replace(uncounted, choice=lambda ids: ~is_second(ids))
+    return first, replace(uncounted, choice=is_second)
 
 
 def with_own_territory(half: EngineUsers) -> EngineUsers:

@@ -152,6 +152,7 @@ class Evaluation:
         warnings: what makes the comparison unfair or weak.
         seed: what chose the halves.
         held_out: whether the models are known not to have seen these real users.
+        are_agents_kept: whether the synthetic datasets outlast it, and so may be signed for.
         model: the model whose diary the report draws, and which the page to sign describes.
         sample_stays: a few agents of the most realistic dataset, if that is known to be synthetic.
         routine_floor: what other real users would get on the measures of routine.
@@ -180,6 +181,7 @@ class Evaluation:
     friends: Mapping[str, FriendFigures] = field(default_factory=dict)
     groups: Mapping[str, GroupComparison] = field(default_factory=dict)
     next_place: NextPlace | None = None
+    are_agents_kept: bool = True
 
     @cached_property
     def scores(self) -> dict[str, Scores]:

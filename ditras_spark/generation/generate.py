@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from ditras_spark.base.tables import session_and_argument
 from ditras_spark.base.units import Clock, format_minutes, parse_minutes
 from ditras_spark.core import coverage
 from ditras_spark.core.arrays import Mask, sparse
-from ditras_spark.core.record_timing import DEFAULT_MAX_GAP, SlotTraces
+from ditras_spark.core.record_timing import DEFAULT_MAX_GAP, NO_RECORD, SlotTraces
 from ditras_spark.core.stays import row_format
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.users import Batches, UserBatch, id_keys
@@ -53,8 +53,10 @@ from ditras_spark.generation.inputs import (
 )
 from ditras_spark.generation.options import GenerateOptions, build_simulator, checked_options
 from ditras_spark.generation.people import Observed, agents_like, roster_for, with_jobs
+from ditras_spark.generation.resuming import guarantee_of_all
 from ditras_spark.generation.rosters import Roster, numbered
 from ditras_spark.generation.scenario import REACH, Setting, counted_reach
+from ditras_spark.generation.states import Recording
 from ditras_spark.generation.tasks import BORN, Task, TaskInputs
 from ditras_spark.models.agents import batches, observed_throughout
 from ditras_spark.models.catalogue import family_of
@@ -200,8 +202,29 @@ def generated_users(
 
     For as long as `kept` is open, their births are not repeated for each table that is used.
     """
+    return planned_run(engine, model, inputs or own_inputs(model), like, options, kept).users
+
+
+class PlannedRun(NamedTuple):
+    """`agents` has a row for each, as `task` takes them. No table of `users` is computed yet."""
+
+    users: EngineUsers
+    agents: Table
+    task: Task
+    simulation: Simulation
+
+
+def planned_run(
+    engine: Engine,
+    model: Model,
+    inputs: GenerateInputs,
+    like: Observed | None,
+    options: GenerateOptions,
+    kept: ExitStack | None = None,
+    *,
+    is_resumable: bool = False,
+) -> PlannedRun:
     observed = options.observed_slots(model.clock) if like is None else None
-    inputs = inputs or own_inputs(model)
     territory, zoning, scenario = inputs.territory, inputs.zoning, inputs.scenario
     with stage("Building the gravity table"):
         simulation = build_simulator(model, territory, options)
@@ -209,17 +232,24 @@ def generated_users(
         roster = numbered(like.size, partial(like.agents.spread, key="id"))
     else:
         roster = roster_for(engine, inputs, simulation, options)
+    drawn: Mapping[str, pa.Array] = {}
+    if isinstance(simulation, PersonSimulation) and inputs.earlier is not None:
+        simulation = simulation.with_shared_state(inputs.earlier.facts["shared"])
+    elif isinstance(simulation, PersonSimulation):
+        drawn = simulation.attribute_values
     simulation = simulation.among(roster.size)
-    users_schema = _users_schema(territory, roster, simulation)
+    users_schema = _users_schema(territory, roster, drawn)
     if observed is not None:
         _check_hours(model, *observed)
     if isinstance(simulation, PersonSimulation) and observed is not None:
         further = pa.schema(map(users_schema.field, further_columns(users_schema.names)))
-        attributes = Attributes(further, roster.listed, simulation.attribute_values)
+        attributes = Attributes(further, roster.listed, drawn)
         setting = Setting(id_array(territory), zoning, attributes, model.clock, *observed)
         changes = [] if scenario is None else setting.changes_of(scenario)
         _check_holidays(model, changes)
-        simulation = with_jobs(simulation, zoning, roster, engine).under(changes)
+        if inputs.earlier is None:
+            simulation = with_jobs(simulation, zoning, roster, engine)
+        simulation = simulation.under(changes)
     task = Task(engine.share(TaskInputs(simulation, roster.read)), observed)
     by_size = roster.size / _LIKE_AGENTS_PER_PARTITION
     if observed is not None:
@@ -229,24 +259,10 @@ def generated_users(
         born = agents.map(task.births, pa.schema([*agents.schema, *BORN]))
         with stage("Choosing homes and workplaces"):
             agents = kept.enter_context(born.kept())
-    details: dict[str, Any] = {
-        "seed": options.seed,
-        "counts": {"users": roster.size},
-        provenance.KEY: provenance.carried(territory),
-    }
-    if inputs.unused_ids:
-        details[UNUSED_IDS] = [*inputs.unused_ids]
-    if roster.people != roster.size:
-        details["counts"]["people"] = round(roster.people)
-    if options.records:
-        details[RECORDS_MAX_GAP] = _max_gap_for(like, model.clock)
+    details = _details(model, inputs, like, options, roster)
     if scenario is not None:
-        details[REACH] = counted_reach(scenario, agents, task)
+        details[REACH] = counted_reach(scenario, agents, task, may_be_idle=is_resumable)
         details["scenario"] = scenario.as_json()
-    if model.privacy and inputs.population is not None:
-        log.warning(POPULATION)
-    elif model.privacy and like is None and guarantee_holds(model, territory, zoning):
-        details["privacy"] = {key: model.privacy[key] for key in ("unit", "epsilon", "delta")}
     stays_schema = synthetic_stays_schema(territory).set(0, users_schema.field("user_id"))
     made = EngineUsers(
         engine,
@@ -258,18 +274,47 @@ def generated_users(
         is_grouped=True,
         user_table=agents.map(partial(task.users, schema=users_schema), users_schema),
     )
-    if not family_of(model).makes_ties:
-        return made
-    partitions = _partitions(engine, options, roster.size, roster.size / _TIED_PER_PARTITION)
-    return replace(made, ties=engine.numbers(roster.size, partitions).map(task.ties, TIES))
+    if family_of(model).makes_ties:
+        partitions = _partitions(engine, options, roster.size, roster.size / _TIED_PER_PARTITION)
+        made = replace(made, ties=engine.numbers(roster.size, partitions).map(task.ties, TIES))
+    return PlannedRun(made, agents, task, simulation)
 
 
-def _users_schema(territory: pd.DataFrame, roster: Roster, simulation: Simulation) -> pa.Schema:
+def _details(
+    model: Model,
+    inputs: GenerateInputs,
+    like: Observed | None,
+    options: GenerateOptions,
+    roster: Roster,
+) -> dict[str, Any]:
+    details: dict[str, Any] = {
+        "seed": options.seed,
+        "counts": {"users": roster.size},
+        provenance.KEY: provenance.carried(inputs.territory),
+    }
+    if inputs.unused_ids:
+        details[UNUSED_IDS] = [*inputs.unused_ids]
+    if roster.people != roster.size:
+        details["counts"]["people"] = round(roster.people)
+    if options.records:
+        details[RECORDS_MAX_GAP] = _max_gap_for(like, model.clock)
+    if model.privacy and inputs.population is not None:
+        log.warning(POPULATION)
+    elif model.privacy and like is None and guarantee_holds(model, inputs.territory, inputs.zoning):
+        if inputs.earlier is None:
+            details["privacy"] = {key: model.privacy[key] for key in ("unit", "epsilon", "delta")}
+        elif privacy := guarantee_of_all(inputs.earlier, model):
+            details["privacy"] = privacy
+    return details
+
+
+def _users_schema(
+    territory: pd.DataFrame, roster: Roster, drawn: Mapping[str, pa.Array]
+) -> pa.Schema:
     """The columns of all users, then the roster's own, then those that the model draws."""
     types = {
         field.name: field.type for field in (*synthetic_users_schema(territory), *roster.columns)
     }
-    drawn = simulation.attribute_values if isinstance(simulation, PersonSimulation) else {}
     for name, values in drawn.items():
         types.setdefault(name, values.type)
     return pa.schema(types)
@@ -375,28 +420,32 @@ def _shortest_breaks(batches: Batches) -> Batches:
             yield pa.record_batch([[breaks.min()]], _BREAKS)
 
 
+def recording_for(agents: EngineUsers, model: Model) -> Recording:
+    most_silent_slots = parse_minutes(agents.details[RECORDS_MAX_GAP]) // agents.slot_minutes
+    return Recording(family_of(model).recorder(model), most_silent_slots)
+
+
+def records_schema(agents: EngineUsers) -> pa.Schema:
+    types = {field.name: field.type for field in synthetic_stays_schema(agents.locations)}
+    types |= {"user_id": agents.id_type, "time": WALL_TIME}
+    return pa.schema({name: types[name] for name in record_columns(agents.axes)})
+
+
 def records_of(agents: EngineUsers, model: Model) -> Table:
     """Of agents that were generated with `records`. An agent's follow from its stays and its id."""
-    recorder = family_of(model).recorder(model)
+    recorder, most_silent_slots = recording_for(agents, model)
     clock = agents.clock
     seed = agents.details["seed"]
-    most_silent_slots = parse_minutes(agents.details[RECORDS_MAX_GAP]) // clock.slot_minutes
-    rows = row_format(agents.locations, clock, agents.id_type)
-    fetch = agents.engine.share(rows)
-    names = record_columns(agents.axes)
+    fetch = agents.engine.share(row_format(agents.locations, clock, agents.id_type))
+    schema = records_schema(agents)
 
     def columns(batch: UserBatch) -> Iterator[dict[str, Any]]:
-        own = fetch()
-        traces = SlotTraces.of(batch.stays, clock.slot_seconds, most_silent_slots)
-        for stay, time_s in recorder(traces, id_keys(batch.ids), seed):
-            location = pa.array(batch.stays.location[stay])
-            values = [
-                batch.ids.take(batch.stays.user[stay]),
-                pa.array(time_s * 10**6).view(WALL_TIME),
-                own.location_ids.take(location),
-                *(axis.take(location) for axis in own.coordinates),
-            ]
-            yield dict(zip(names, values, strict=True))
+        stays = batch.stays
+        traces = SlotTraces.of(stays, clock.slot_seconds, most_silent_slots)
+        no_earlier = np.full(len(batch.ids), NO_RECORD)
+        for stay, time_s in recorder(traces, id_keys(batch.ids), seed, no_earlier):
+            user_ids = batch.ids.take(stays.user[stay])
+            values = fetch().record_columns(user_ids, stays.location[stay], time_s)
+            yield dict(zip(schema.names, values, strict=True))
 
-    types = {field.name: field.type for field in rows.schema} | {"time": WALL_TIME}
-    return agents.map(columns, pa.schema({name: types[name] for name in names}))
+    return agents.map(columns, schema)

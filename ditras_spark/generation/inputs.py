@@ -8,8 +8,10 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -26,10 +28,14 @@ from ditras_spark.base.provenance import (
     with_provenance,
 )
 from ditras_spark.base.readings import UNUSED_IDS, IdColumn
+from ditras_spark.base.schemas import VALID_TO
 from ditras_spark.base.settings import check_table_is_given
+from ditras_spark.core.arrays import Integers, Mask
+from ditras_spark.core.network import in_service_until, successors, with_weights_of
 from ditras_spark.core.territory import Zoning
 from ditras_spark.engines.table import Engine
 from ditras_spark.generation.options import GenerateOptions
+from ditras_spark.generation.resuming import Earlier
 from ditras_spark.generation.scenario import Scenario
 from ditras_spark.generation.scenario_file import changes_in
 from ditras_spark.models.catalogue import family_of
@@ -48,7 +54,10 @@ _WEIGHED_PLACES = {"home_weight": "homes", "second_weight": "workplaces and othe
 class GenerateInputs:
     """What was read. The zones and the population name rows of the `territory`.
 
-    `unused_ids` are as under `readings.UNUSED_IDS`.
+    Attributes:
+        unused_ids: as under `readings.UNUSED_IDS`.
+        serves: which locations are in service, unless all are.
+        earlier: the run to go on from.
     """
 
     territory: pd.DataFrame
@@ -56,6 +65,12 @@ class GenerateInputs:
     population: PersonTable | None = None
     scenario: Scenario | None = None
     unused_ids: Sequence[str] = ()
+    serves: Mask | None = None
+    earlier: Earlier | None = None
+
+    def successors_of(self, locations: pd.DataFrame) -> Integers:
+        serves = np.ones(len(self.territory), np.bool_) if self.serves is None else self.serves
+        return successors(locations, self.territory, serves)
 
 
 def names_given(**inputs: object) -> list[str]:
@@ -71,22 +86,34 @@ def open_inputs(
     population: TableSource | None = None,
     scenario: ScenarioSource | None = None,
     location_options: Mapping[str, Any] | None = None,
+    network: str | None = None,
+    earlier: Earlier | None = None,
 ) -> GenerateInputs:
     """What the model or the options rule out is refused before any table is read."""
     from ditras_spark.inputs.locations import open_locations, stored_id_column
 
     check_table_is_given("zones", options.zones_cols, zones)
     check_table_is_given("population", options.population_cols, population)
-    _check_model(model, options, names_given(zones=zones, population=population, scenario=scenario))
+    given = names_given(zones=zones, population=population, scenario=scenario)
+    _check_model(model, options, given, is_resumed=earlier is not None)
     changes = None if scenario is None else _open_scenario(engine, scenario)
+    end = None
     if options.start is not None:
-        options.observed_slots(model.clock)  # refuses a time that does not fit the slots
+        end = model.clock.start_of(sum(options.observed_slots(model.clock)))
     if locations is None:
         inputs, ids = own_inputs(model), stored_id_column(model.details)
+        if earlier is not None and network is None and earlier.was_last_under(model):
+            inputs = replace(inputs, territory=earlier.locations)
     else:
         read = open_locations(engine.spark, locations, location_options or {})
         inputs = GenerateInputs(_other_locations(read.table, model), unused_ids=read.unused_ids)
         ids = read.id_column_for_numbers
+    if network is not None:
+        assert end is not None
+        today = open_locations(engine.spark, network, location_options or {}).table
+        inputs = _in_service(inputs, today, end)
+    elif end is not None and VALID_TO in inputs.territory:
+        inputs = _in_service(inputs, inputs.territory, end)
     territory = inputs.territory
     _warn_if_not_covered(model, territory)
     zoning = None
@@ -94,6 +121,10 @@ def open_inputs(
         from ditras_spark.inputs.zones import read_zones
 
         zoning = read_zones(engine.spark, zones, territory, options.zones_cols, ids)
+        if inputs.serves is not None and zoning.jobs_by_location is not None:
+            rows = inputs.successors_of(territory)
+            jobs = np.bincount(rows, zoning.jobs_by_location, len(territory))
+            zoning = replace(zoning, jobs_by_location=jobs.astype(np.float64))
     people = None
     if population is not None:
         from ditras_spark.inputs.people import read_population
@@ -103,7 +134,14 @@ def open_inputs(
             people = read_population(engine, population, territory, zoning, cols, ids)
     if changes is not None:
         _check_named_places(changes, IdColumn() if locations is None else ids, zoning)
-    return replace(inputs, zoning=zoning, population=people, scenario=changes)
+    return replace(inputs, zoning=zoning, population=people, scenario=changes, earlier=earlier)
+
+
+def _in_service(inputs: GenerateInputs, network: pd.DataFrame, end: datetime) -> GenerateInputs:
+    """On those locations. The ones that are out of service by the `end` pass their weights on."""
+    serves = in_service_until(network, end)
+    territory = with_weights_of(inputs.territory, network, serves)
+    return replace(inputs, territory=territory, serves=None if serves.all() else serves)
 
 
 def own_inputs(model: Model) -> GenerateInputs:
@@ -125,14 +163,16 @@ def _check_named_places(scenario: Scenario, location_ids: IdColumn, zoning: Zoni
             check_listed_ids(listing, pa.array(named), scenario.source)
 
 
-def _check_model(model: Model, options: GenerateOptions, given: list[str]) -> None:
+def _check_model(
+    model: Model, options: GenerateOptions, given: list[str], *, is_resumed: bool
+) -> None:
     family = family_of(model)
     if given and not family.takes_persons:
         raise ConfigError(
             f"--{given[0]} needs a model of routines, and this is {family.name}. Learn "
             "one with --routines."
         )
-    if family.makes_ties and given and options.agents is None:
+    if family.makes_ties and given and options.agents is None and not is_resumed:
         raise ConfigError(
             "Agents with friends get their homes from their circles, so they take neither "
             "residents nor a population. Give --agents, or learn the model without --ties."

@@ -23,7 +23,15 @@ from ditras_spark.engines.table import Engine, Table, filtered, totals, with_col
 from ditras_spark.engines.users import COUNTS, EngineUsers, summed
 from ditras_spark.generation.inputs import GenerateInputs
 from ditras_spark.generation.options import GenerateOptions
-from ditras_spark.generation.rosters import Roster, ZoneHomes, listed_in, numbered, residents_of
+from ditras_spark.generation.resuming import Earlier, roster_of
+from ditras_spark.generation.rosters import (
+    Roster,
+    ZoneHomes,
+    listed_in,
+    numbered,
+    relocated,
+    residents_of,
+)
 from ditras_spark.generation.tasks import UNITS_A_PERSON, WORKERS, Task, TaskInputs
 from ditras_spark.models.people import UNDECIDED, JobCounts, PersonSimulation
 from ditras_spark.models.simulator import Simulation
@@ -41,7 +49,29 @@ _BUCKETS = 1024
 def roster_for(
     engine: Engine, inputs: GenerateInputs, simulation: Simulation, options: GenerateOptions
 ) -> Roster:
-    """So many agents, else the population, else the residents of the zones."""
+    """Those of an earlier run, else so many agents, else the population, else the residents."""
+    if (earlier := inputs.earlier) is not None:
+        _check_residents(earlier, inputs.zoning)
+        return roster_of(earlier, inputs.successors_of(earlier.locations), options.partitions)
+    roster = _newborn(engine, inputs, simulation, options)
+    if inputs.serves is None:
+        return roster
+    return relocated(roster, inputs.successors_of(inputs.territory))
+
+
+def _check_residents(earlier: Earlier, zoning: Zoning | None) -> None:
+    counts = earlier.manifest["counts"]
+    people = counts.get("people", counts["users"])
+    if zoning is not None and zoning.residents is not None and zoning.residents.sum() != people:
+        log.warning(
+            f"The residents of {zoning.source} are not used, since the {people:,} people of "
+            f"{earlier.folder} live on. For other people, start anew without --resume."
+        )
+
+
+def _newborn(
+    engine: Engine, inputs: GenerateInputs, simulation: Simulation, options: GenerateOptions
+) -> Roster:
     territory, zoning, population = inputs.territory, inputs.zoning, inputs.population
     share = options.sample or 1.0
     if population is None and options.agents is None:

@@ -63,6 +63,18 @@ def _by_number(batch: pa.RecordBatch) -> Persons:
     return anonymous(batch["id"].to_numpy())
 
 
+def relocated(roster: Roster, successors: Integers) -> Roster:
+    """A home or a workplace at a location that is out of service moves to its successor."""
+    return replace(roster, read=partial(_relocated, roster.read, successors))
+
+
+def _relocated(read: PersonReader, successors: Integers, batch: pa.RecordBatch) -> Persons:
+    persons = read(batch)
+    work = np.where(persons.work < 0, persons.work, successors.take(persons.work, mode="clip"))
+    home = None if persons.home is None else successors[persons.home]
+    return replace(persons, home=home, work=work)
+
+
 @dataclass(frozen=True, eq=False)
 class ZoneHomes:
     """Draws a home within a zone. Zone z has the `members` `offsets[z]` to `offsets[z + 1]`."""

@@ -58,15 +58,21 @@ class Scenario:
         }
 
 
-def counted_reach(scenario: Scenario, agents: Table, task: Task) -> dict[str, dict[str, int]]:
-    """For each change, the agents whom it picks and touches, and how many people the latter are."""
+def counted_reach(
+    scenario: Scenario, agents: Table, task: Task, *, may_be_idle: bool
+) -> dict[str, dict[str, int]]:
+    """For each change, the agents whom it picks and touches, and how many people the latter are.
+
+    A scenario `may_be_idle` in one of a series of runs, since its dates may lie in another.
+    """
     names = list(scenario.changes)
     with stage("Counting whom the scenario touches"):
         counts = summed(agents.map(partial(task.reach, names=names), COUNTS))
     picked = counts[PICKED].dense(len(names)).tolist()
     touched = counts[TOUCHED].dense(len(names)).tolist()
     people = (counts[TOUCHED_WEIGHT].dense(len(names)) / UNITS_A_PERSON).tolist()
-    _check_touched(scenario, [name for row, name in enumerate(names) if not touched[row]])
+    idle = [name for row, name in enumerate(names) if not touched[row]]
+    _check_touched(scenario, idle, may_be_idle=may_be_idle)
     return {
         name: {"picked": picked[row], "touched": touched[row], "people": round(people[row])}
         for row, name in enumerate(names)
@@ -89,12 +95,12 @@ def scenario_lines(details: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _check_touched(scenario: Scenario, idle: Sequence[str]) -> None:
+def _check_touched(scenario: Scenario, idle: Sequence[str], *, may_be_idle: bool) -> None:
     problem = (
         f"{scenario.source}: nobody in this run is touched by {', '.join(idle)}. Check the dates "
         "against --start and --duration, the places, and whom `where` picks."
     )
-    if len(idle) == len(scenario.changes):
+    if len(idle) == len(scenario.changes) and not may_be_idle:
         raise DataError(problem)
     if idle:
         log.warning(problem)

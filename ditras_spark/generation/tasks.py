@@ -34,7 +34,7 @@ class TaskInputs(NamedTuple):
     read: PersonReader
 
 
-class _AgentRows(NamedTuple):
+class AgentRows(NamedTuple):
     simulation: Simulation
     persons: Persons
     population: ObservedSpans
@@ -50,13 +50,13 @@ class Task:
     def births(self, rows: Batches) -> Batches:
         """The same rows with the columns of `BORN`, from which `stays` and `users` both go on."""
         for batch in filter(len, rows):
-            ((simulation, _, population),) = self._agents([batch])
+            ((simulation, _, population),) = self.agents_in([batch])
             assert isinstance(simulation, PersonSimulation)
             columns = [*batch.columns, *simulation.born(population)]
             yield pa.record_batch(columns, [*batch.schema.names, *BORN.names])
 
     def stays(self, rows: Batches) -> Batches:
-        for simulation, persons, population in self._agents(rows):
+        for simulation, persons, population in self.agents_in(rows):
             for stays in simulation.record_batches(population):
                 if pa.types.is_integer(persons.user_ids.type):
                     yield stays
@@ -66,7 +66,7 @@ class Task:
 
     def users(self, rows: Batches, schema: pa.Schema) -> Batches:
         for batch in filter(len, rows):
-            ((simulation, persons, population),) = self._agents([batch])
+            ((simulation, persons, population),) = self.agents_in([batch])
             born = _born_in(batch)
             anchors = Anchors(born.home, born.work) if born else simulation.anchors(population)
             places = anchor_columns(anchors, simulation.row_format.location_ids)
@@ -78,13 +78,13 @@ class Task:
     def workers(self, rows: Batches) -> Batches:
         """For `summed`: by location, the weights of those whose work the model chose."""
 
-        def counts(agents: _AgentRows) -> dict[str, Counts]:
+        def counts(agents: AgentRows) -> dict[str, Counts]:
             work = agents.simulation.anchors(agents.population).work
             is_counted = (work != NOWHERE) & (agents.persons.work == UNDECIDED)
             units = _units_of(agents.persons)
             return {WORKERS: added([Counts(work[is_counted], units[is_counted])])}
 
-        return count_rows(map(counts, self._agents(rows)))
+        return count_rows(map(counts, self.agents_in(rows)))
 
     def ties(self, rows: Batches) -> Batches:
         simulation = self.fetch().simulation
@@ -94,7 +94,7 @@ class Task:
     def reach(self, rows: Batches, names: Sequence[str]) -> Batches:
         """For `summed`: whom the changes pick and touch, by their place among `names`."""
 
-        def counts(agents: _AgentRows) -> Iterator[dict[str, Counts]]:
+        def counts(agents: AgentRows) -> Iterator[dict[str, Counts]]:
             assert isinstance(agents.simulation, PersonSimulation)
             units = _units_of(agents.persons)
             for batch in batches(agents.population):
@@ -107,9 +107,9 @@ class Task:
                     TOUCHED_WEIGHT: sparse(touched @ units[agents.persons.rows_of(batch.ids)]),
                 }
 
-        return count_rows(part for agents in self._agents(rows) for part in counts(agents))
+        return count_rows(part for agents in self.agents_in(rows) for part in counts(agents))
 
-    def _agents(self, rows: Batches) -> Iterator[_AgentRows]:
+    def agents_in(self, rows: Batches) -> Iterator[AgentRows]:
         simulation, read = self.fetch()
         for batch in filter(len, rows):
             persons = read(batch)
@@ -122,7 +122,7 @@ class Task:
             own = simulation
             if isinstance(simulation, PersonSimulation):
                 own = simulation.knowing(persons)
-            yield _AgentRows(own, persons, population)
+            yield AgentRows(own, persons, population)
 
 
 def _born_in(batch: pa.RecordBatch) -> Born | None:

@@ -18,7 +18,7 @@ from ditras_spark.base.keywords import LocationKeywords
 from ditras_spark.base.logs import log
 from ditras_spark.base.provenance import LIST, RECORDS, TABLE, Provenance, with_provenance
 from ditras_spark.base.readings import UNUSED_IDS, IdColumn, Reading, announce_reading
-from ditras_spark.base.schemas import WEIGHTS
+from ditras_spark.base.schemas import CELL_IDS, WEIGHTS
 from ditras_spark.base.tables import session_and_argument
 from ditras_spark.core.arrays import Floats
 from ditras_spark.engines.datasets import engine_of
@@ -73,7 +73,7 @@ class Locations:
     """Checked locations.
 
     Attributes:
-        table: `location_id`, the coordinates and any weights, sorted by id.
+        table: `location_id`, the coordinates, any weights and `NETWORK_COLUMNS`, sorted by id.
         keys: the `location_id` that each `key` of the records means from `from_s` until `to_s`,
             in wall-clock seconds. An id that `table` lacks has no position.
         header: of their source.
@@ -129,7 +129,8 @@ def read_locations(
 
     Returns:
         `location_id`, `lat` and `lon` or `x` and `y`, and `relevance`, `home_weight` and
-        `second_weight` where the file has them; sorted by id.
+        `second_weight` where the file has them; sorted by id. Towers that moved or were retired add
+        `valid_to` and `cell_ids`.
 
     Example:
         >>> towers.to_csv("towers.csv", index=False)
@@ -147,9 +148,12 @@ def open_locations(spark: SparkSession | None, given: Any, options: Mapping[str,
 
 
 def checked_locations(
-    given: InputTable, options: LocationOptions, records: Header | None = None
+    given: InputTable,
+    options: LocationOptions,
+    records: Header | None = None,
+    until_s: int | None = None,
 ) -> Locations:
-    """`records` are the columns of the table that refers to these locations, if one does."""
+    """`records` are the columns of any table that refers to these locations, up to that time."""
     header, source = given.header, given.source
     if not len(given.all_rows):
         raise DataError(f"{source} is empty: it lists no locations.")
@@ -181,13 +185,16 @@ def checked_locations(
     _check_numbers(table[~unplaced], given, taken)
     if axes == PLANE and not shapes:
         table = _from_plane(table, unplaced, taken, options, source)
-    dated, service = with_service_periods(table, given, options)
+    if CELL_IDS in header.names and traced_provenance(given):  # as an output of ours has them
+        table = table.assign(**{CELL_IDS: cells.filled_text(given.all_rows[CELL_IDS]).to_pandas()})
+    dated, service = with_service_periods(table, given, options, until_s)
     table = dated[~unplaced[dated.index]].drop(columns=PERIOD)
     table = table.drop_duplicates().sort_values("location_id", kind="stable")
     _check_values(table, source)
     polygons = Shapes(shapes.geometries[table.index], shapes.crs) if shapes else None
 
     roles = {"location_id": id_names, **taken, "service": service}
+    roles["cells"] = [CELL_IDS] if CELL_IDS in header.names and CELL_IDS in table else []
     roles["hemispheres"] = [*filter(None, place.hemispheres)] if place else []
     totals = {"locations": len(table)}
     if "relevance" in table:

@@ -42,7 +42,8 @@ class LocationOptions(Settings):
         None, description="of x and y or of geometries that declare none, such as EPSG:32632"
     )
     service_cols: Names | None = Field(
-        None, description="for towers that moved: the first and last day of each row, as from,to"
+        None,
+        description="for towers that moved or retired: each row's first and last day, as from,to",
     )
     date_order: DateOrder | None = Field(
         None, description="how to read 03/04/2024, if the data does not show it"

@@ -18,6 +18,7 @@ PAST_MAX_DISTANCE = "beyond the maximum distance"
 NO_CALLEE = "callee with no id or location"
 NO_POSITION = "location with no position"
 OUT_OF_SERVICE = "location not in service"
+DUPLICATE = "duplicate"
 INACCURATE = "inaccurate fix"
 SPARSE_DAY = "sparsely observed day"
 PING_PONG = "tower ping-pong"
@@ -57,6 +58,17 @@ _LEFT_OUT = (
     OUT_OF_SERVICE,
     MOVING,
     COVERED,
+    DUPLICATE,
+)
+# The row has a user and a time, but the locations have no place for it.
+UNPLACED = (
+    NO_LOCATION,
+    BAD_COORDINATES,
+    UNKNOWN_LOCATION,
+    OUTSIDE_TERRITORY,
+    TOO_FAR,
+    NO_POSITION,
+    OUT_OF_SERVICE,
 )
 
 # In arrays a reason is its place here.

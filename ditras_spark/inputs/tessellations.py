@@ -143,10 +143,10 @@ class ListedTessellation(Tessellation):
     """The locations of a table. A place is a row number."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self._table = table.assign(place=np.arange(len(table)))
+        self.table = table.assign(place=np.arange(len(table)))
 
     def locations(self, visited: Places) -> pd.DataFrame:
-        return self._table
+        return self.table
 
 
 class ByPosition(ListedTessellation):
@@ -169,7 +169,7 @@ class ById(ListedTessellation):
 
     def __init__(self, table: pd.DataFrame, keys: pd.DataFrame, *, has_parts: bool) -> None:
         super().__init__(table)
-        periods = keys.merge(self._table[["location_id", "place"]], how="left")
+        periods = keys.merge(self.table[["location_id", "place"]], how="left")
         periods["place"] = periods["place"].fillna(-reasons.CODES[reasons.NO_POSITION])
         periods["number"], self._keys = pd.factorize(periods["key"])
         self._periods = periods.astype({"place": np.int64}).sort_values(["number", "from_s"])
@@ -219,6 +219,28 @@ class ById(ListedTessellation):
     @cached_property
     def _unpadded(self) -> pd.Index:
         return _ready(pd.Index(without_leading_zeros(pa.array(self._texts)).to_pandas()))
+
+
+class Merged(ListedTessellation):
+    """Each location stands for some of the `cells`. `rows` has each cell's."""
+
+    def __init__(self, cells: ListedTessellation, rows: Integers, table: pd.DataFrame) -> None:
+        super().__init__(table)
+        self._cells = cells
+        self._rows = rows
+        self.miss = cells.miss
+
+    def places_at(self, first: Floats, second: Floats, wanted: Mask) -> Places:
+        return self._merged(self._cells.places_at(first, second, wanted))
+
+    def places_of_ids(self, ids: pa.Array, wall_s: Integers) -> Places:
+        return self._merged(self._cells.places_of_ids(ids, wall_s))
+
+    def similar_id(self, typed: str) -> str | None:
+        return self._cells.similar_id(typed)
+
+    def _merged(self, cells: Places) -> Places:
+        return np.where(cells < 0, cells, self._rows.take(cells, mode="clip"))
 
 
 def _ready(keys: pd.Index) -> pd.Index:

@@ -13,9 +13,10 @@ from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import axes_of
 from ditras_spark.base.logs import log
 from ditras_spark.base.readings import IdColumn, announce_reading
-from ditras_spark.base.schemas import id_array
+from ditras_spark.base.schemas import CELL_IDS, id_array
 from ditras_spark.base.settings import named_columns, suggestion
 from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.network import cells_of
 from ditras_spark.core.territory import NO_ZONE, Zoning
 from ditras_spark.engines.datasets import engine_of
 from ditras_spark.inputs import checks, columns
@@ -112,8 +113,7 @@ def read_zones(
             table, rows.places, zone_rows, pa.array(rows.zones), locations
         )
     else:
-        of_location = np.full(len(locations), NO_ZONE)
-        of_location[rows.places] = zone_rows
+        of_location = _zones_by_list(rows.places, zone_rows, locations)
     roles = rows.roles | counted | {"polygon": geometry if rows.places is shapes else None}
     zoning = Zoning(
         pa.array(names),
@@ -200,10 +200,11 @@ def _listed(
         number = is_lacking.argmax() + 1
         raise DataError(f"{source}: row {number} has no {id_column}. Give it one, or remove it.")
     ids = _names(table, id_column)
+    listed = _with_their_cells(locations)
     if "location_id" not in stated:
         others = unused.without([id_column, zone_column])
-        _check_location_column(table, id_column, others, locations, location_ids)
-    places = _location_rows(ids, locations, source, is_zone=_ZONE.fits(id_column))
+        _check_location_column(table, id_column, others, listed, location_ids)
+    places = _location_rows(ids, listed, source, is_zone=_ZONE.fits(id_column))
 
     is_zoned = ~is_blank[zone_column]
     if not is_zoned.any():
@@ -214,13 +215,37 @@ def _listed(
             raise DataError(f"{source}: {first} has {name} but no zone. Give it one.")
     places = places[is_zoned[places.index]]
     if zone_column == id_column:
-        zones = locations["location_id"].iloc[places].set_axis(places.index)
+        zones = locations["location_id"].iloc[listed.index[places]].set_axis(places.index)
     else:
         zones = _names(table, zone_column)
     is_new = ~counts.loc[places.index].assign(_place=places, _zone=zones).duplicated()
     _check_listed_once(places[is_new], ids, zones, source)
     roles: dict[str, str | None] = {"location_id": id_column, "zone": zone_column}
-    return _Rows(zones[is_new], places[is_new].to_numpy(), roles)
+    return _Rows(zones[is_new], listed.index[places[is_new]].to_numpy(), roles)
+
+
+def _with_their_cells(locations: pd.DataFrame) -> pd.DataFrame:
+    """A list may also name the cells that were merged. Each keeps its location's row as index."""
+    locations = locations.reset_index(drop=True)
+    if CELL_IDS not in locations:
+        return locations
+    rows = cells_of(locations)
+    merged = locations.iloc[rows].assign(location_id=rows.index)
+    both = pd.concat([locations.astype({"location_id": str}), merged])
+    return both[~both["location_id"].duplicated().to_numpy()]
+
+
+def _zones_by_list(places: Integers, zone_rows: Integers, locations: pd.DataFrame) -> Integers:
+    """A location has the zone of its first row. A cell's earlier position has that cell's."""
+    of_location = np.full(len(locations), NO_ZONE)
+    listed, first_rows = np.unique(places, return_index=True)
+    of_location[listed] = zone_rows[first_rows]
+    if CELL_IDS in locations:
+        rows = cells_of(locations)
+        latest = rows.groupby(level=0).transform("first").to_numpy()
+        is_unlisted = of_location[rows] == NO_ZONE
+        of_location[rows[is_unlisted]] = of_location[latest[is_unlisted]]
+    return of_location
 
 
 def _list_columns(unused: Header, stated: dict[str, str]) -> tuple[str, str]:
@@ -329,9 +354,11 @@ def _with_counts(
                 "holds no location. Merge it with a neighbour, or add a location there."
             )
         by_zone[noun] = counts.by_zone
-        if counts.by_row is not None and not isinstance(rows.places, Shapes):
+        if counts.by_row is None or isinstance(rows.places, Shapes):
+            continue
+        if (zoning.of_location[rows.places] == zone_rows).all():  # or a site straddles a border
             by_location[noun] = np.zeros(len(zoning.of_location))
-            by_location[noun][rows.places] = counts.by_row
+            np.add.at(by_location[noun], rows.places, counts.by_row)
     zoning = replace(zoning, jobs=by_zone.get("jobs"), jobs_by_location=by_location.get("jobs"))
     if "residents" not in by_zone:
         return zoning

@@ -27,7 +27,7 @@ from ditras_spark.base.provenance import (
     with_provenance,
 )
 from ditras_spark.base.readings import UNUSED_IDS
-from ditras_spark.base.schemas import WEIGHTS
+from ditras_spark.base.schemas import NETWORK_COLUMNS, WEIGHTS
 from ditras_spark.base.settings import (
     NamedColumns,
     check_table_is_given,
@@ -214,10 +214,10 @@ def learn_with(
 
     if is_private:
         _check_declared(attributes, options.attribute_values)
-        return learned_from(_surely_whole(users))
+        return _on_the_same_network(learned_from(_surely_whole(users)), users.locations)
     is_pooled = family.pools and options.least_users > 1
     given = _ObservedUsers.of(_without_counted_weights(users) if is_pooled else users)
-    model = learned_from(given)
+    model = _on_the_same_network(learned_from(given), users.locations)
     if model.transitions.empty:
         raise DataError(
             "The dataset has no transition to learn from: no user is seen in two slots in a row. "
@@ -231,6 +231,14 @@ def learn_with(
         coverage.KEY: coverage.as_entries(hours),
     }
     return replace(model, locations=locations, details=facts | dict(model.details))
+
+
+def _on_the_same_network(model: Model, given: pd.DataFrame) -> Model:
+    """With what the table of locations says of its cells, which no fit looks at."""
+    assert model.locations is not None
+    names = given.columns.intersection([*NETWORK_COLUMNS])
+    columns = {name: given[name].to_numpy() for name in names}
+    return replace(model, locations=model.locations.assign(**columns)) if columns else model
 
 
 def _surely_whole(users: EngineUsers) -> EngineUsers:

@@ -18,7 +18,7 @@ from ditras_spark.core.stays import StayArrays, spans_of
 MOST_SLOTS_PER_AGENT = 10_000_000
 
 # Small enough for a batch's arrays to stay in the processor's cache.
-_SLOTS_PER_BATCH = 500_000
+SLOTS_PER_BATCH = 500_000
 # However short its life, an agent takes room for its traits and its warm-up.
 _LEAST_SLOTS_AN_AGENT = 50
 
@@ -128,7 +128,7 @@ def batches(population: ObservedSpans) -> Iterator[ObservedSpans]:
             f"{MOST_SLOTS_PER_AGENT:,}. Prepare the data with --from and --to, or a longer --slot."
         )
     costs = np.maximum(lifetimes, _LEAST_SLOTS_AN_AGENT)
-    batch_numbers = (np.cumsum(costs) - costs) // _SLOTS_PER_BATCH
+    batch_numbers = (np.cumsum(costs) - costs) // SLOTS_PER_BATCH
     cuts = [*np.flatnonzero(np.diff(batch_numbers, prepend=-1)), len(lifetimes)]
     for begin, end in pairwise(cuts):
         offsets = population.offsets[begin : end + 1]

@@ -72,8 +72,9 @@ class UserScores(NamedTuple):
 
 
 UserScorer = Callable[["Segments"], UserScores]
-# Given stays, their users' keys and a seed, gives records in order: their stays, and their seconds.
-Recorder = Callable[["SlotTraces", Integers, int], Iterator[tuple[Integers, Integers]]]
+# Gives records in order: their stays, and their seconds. It takes stays, their users' keys, a seed,
+# and for each user the second of the first record or `NO_RECORD`.
+Recorder = Callable[["SlotTraces", Integers, int, Integers], Iterator[tuple[Integers, Integers]]]
 # Under each heading, facts by their labels. A fact is text or any other JSON value.
 Description = dict[str, Mapping[str, Any]]
 

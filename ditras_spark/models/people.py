@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ditras_spark.base.units import Clock
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.random import IN_SCENARIO, uniforms
 from ditras_spark.core.stays import Anchors
-from ditras_spark.models.agents import ObservedSpans
+from ditras_spark.models.agents import ObservedSpans, Stays
 from ditras_spark.models.simulator import Simulation
 
 # In place of a workplace, where the model is to say whether the person works, and where.
@@ -110,6 +110,13 @@ def sunday_for(day: int, clock: Clock) -> int:
     return (day + 6) * clock.slots_per_day - into_week
 
 
+class StoredStates(NamedTuple):
+    """A row an agent. `successors` has today's row for each location that the `columns` name."""
+
+    columns: pa.RecordBatch
+    successors: Integers
+
+
 @dataclass(frozen=True, eq=False)
 class Persons:
     """What is known of some agents before their birth. Locations are row numbers.
@@ -122,6 +129,7 @@ class Persons:
         work: a location, `NOWHERE` for a person who has none, or `UNDECIDED`.
         columns: any `household_id` and attributes.
         second: the second places of `Born`, which then need not be chosen again.
+        states: of agents who were born in an earlier run.
     """
 
     ids: Integers
@@ -131,8 +139,11 @@ class Persons:
     work: Integers
     columns: Mapping[str, pa.Array]
     second: Integers | None = None
+    states: StoredStates | None = None
 
     def with_ids(self, ids: Integers) -> "Persons":
+        if np.array_equal(ids, self.ids):
+            return self
         rows = self.rows_of(ids)
         return Persons(
             ids=ids,
@@ -142,6 +153,7 @@ class Persons:
             work=self.work[rows],
             columns={name: column.take(rows) for name, column in self.columns.items()},
             second=None if self.second is None else self.second[rows],
+            states=self.states and self.states._replace(columns=self.states.columns.take(rows)),
         )
 
     def rows_of(self, ids: Integers) -> Integers:
@@ -178,6 +190,15 @@ class Born(NamedTuple):
     home: Integers
     work: Integers
     second: Integers
+
+
+class PausedLives(NamedTuple):
+    """The `stays` begin a week before the run. `state` has the columns of `state_schema`."""
+
+    stays: Stays
+    anchors: Anchors
+    attributes: Mapping[str, pa.Array]
+    state: Mapping[str, pa.Array]
 
 
 class PersonSimulation(Simulation):
@@ -218,3 +239,19 @@ class PersonSimulation(Simulation):
     @abstractmethod
     def reach_of_changes(self, batch: ObservedSpans) -> dict[str, Reach]:
         """By the changes' names."""
+
+    @property
+    @abstractmethod
+    def state_schema(self) -> pa.Schema: ...
+
+    @abstractmethod
+    def paused_after(self, batch: ObservedSpans) -> PausedLives:
+        """Of agents who all live through the same slots. `Persons.states` takes their state."""
+
+    @property
+    def shared_state(self) -> dict[str, Any]:
+        """What all agents keep under a newer model, as JSON values."""
+        return {}
+
+    def with_shared_state(self, state: Mapping[str, Any]) -> Self:
+        return self

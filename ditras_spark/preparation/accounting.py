@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from ditras_spark.base.units import DAY_S
 from ditras_spark.core.arrays import Counts, Integers, occurrences, sparse
+from ditras_spark.core.record_timing import HOUR_S
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.table import Table, columns_of, filtered
 from ditras_spark.engines.users import COUNTS, count_rows, summed
@@ -26,9 +27,11 @@ from ditras_spark.inputs.ids import are_integers
 from ditras_spark.preparation.visits import CHUNKS, Packing, Visits, usable
 
 ROWS_PER_REASON = 20
+UNPLACED_BY_HOUR = "unplaced by hour"
 _EXAMPLES = pa.schema({"reason": pa.int64(), "order": pa.string(), "example": pa.string()})
 
 _SHOWN = [reasons.CODES[name] for name in (*reasons.BAD, reasons.NO_ZONE, reasons.LOST_DIGITS)]
+_UNPLACED = [reasons.CODES[name] for name in reasons.UNPLACED]
 _FILTERED = [reasons.CODES[name] for name in reasons.FILTERS]
 
 
@@ -159,7 +162,7 @@ class Step:
 
     @cached_property
     def counts(self) -> StepCounts:
-        return StepCounts(summed(self.table.select(*COUNTS.names).without_nulls()))
+        return StepCounts(counts_in(self.table))
 
     @property
     def chunks(self) -> Table:
@@ -170,34 +173,57 @@ class Step:
         return self.table.select(*_EXAMPLES.names).without_nulls()
 
 
+# Further counts may stand by themselves, between what a step gives.
+Counted = Mapping[str, Counts]
+
+
 def step_table(
     source: Table,
-    judge: Callable[[Batches], Iterable[Outcome]],
+    judge: Callable[[Batches], Iterable[Outcome | Counted]],
     packing: Packing,
     id_type: pa.DataType,
 ) -> Table:
-    """Each row has the columns of one of the three parts, and nulls in the others."""
-    schema = pa.schema([("user_id", id_type), (CHUNKS, pa.binary()), *COUNTS, *_EXAMPLES])
+    def parts(batches: Batches) -> Iterator[pa.RecordBatch | Counted]:
+        for outcome in judge(batches):
+            if not isinstance(outcome, Outcome):
+                yield outcome
+                continue
+            visits = outcome.visits
+            passing = _passing(visits.rows, packing)
+            yield {**_counts(visits, passing), **outcome.further_counts}
+            if len(passing):
+                yield pa.record_batch(packing.packed(visits.ids, passing))
+            yield from map(pa.record_batch, _examples(outcome))
 
-    def padded(columns: Mapping[str, pa.Array]) -> pa.RecordBatch:
-        rows = len(next(iter(columns.values())))
-        return pa.record_batch(
-            [columns.get(f.name, pa.nulls(rows, f.type)) for f in schema], schema
-        )
+    schema = pa.schema([("user_id", id_type), (CHUNKS, pa.binary()), *_EXAMPLES])
+    return with_counts(source, parts, schema)
+
+
+def with_counts(
+    source: Table, work: Callable[[Batches], Iterable[pa.RecordBatch | Counted]], schema: pa.Schema
+) -> Table:
+    """Each row has some of the `schema`'s columns, or those of `COUNTS`, and nulls in the rest."""
+    schema = pa.schema([*schema, *COUNTS])
+
+    def padded(batch: pa.RecordBatch) -> pa.RecordBatch:
+        nulls = {field.name: pa.nulls(len(batch), field.type) for field in schema}
+        return pa.RecordBatch.from_pydict(nulls | columns_of(batch), schema)
 
     def rows(batches: Batches) -> Batches:
         counts = []
-        for outcome in judge(batches):
-            visits = outcome.visits
-            passing = _passing(visits.rows, packing)
-            counts.append({**_counts(visits, passing), **outcome.further_counts})
-            if len(passing):
-                yield padded(packing.packed(visits.ids, passing))
-            yield from map(padded, _examples(outcome))
-        for batch in count_rows(counts):
-            yield padded(columns_of(batch))
+        for part in work(batches):
+            if isinstance(part, pa.RecordBatch):
+                yield padded(part)
+            else:
+                counts.append(part)
+        yield from map(padded, count_rows(counts))
 
     return source.map(rows, schema)
+
+
+def counts_in(table: Table) -> Counted:
+    """Of a table from `with_counts`."""
+    return summed(table.select(*COUNTS.names).without_nulls())
 
 
 def _passing(rows: pd.DataFrame, packing: Packing) -> pd.DataFrame:
@@ -212,6 +238,9 @@ def _counts(visits: Visits, passing: pd.DataFrame) -> dict[str, Counts]:
     used = usable(passing)
     weights = rows["rows"].to_numpy() if "rows" in rows else None
     counts = {"rows": sparse(np.bincount(rows["reason"].to_numpy(), weights).astype(np.int64))}
+    if np.isin(counts["rows"].cells, _UNPLACED).any():
+        unplaced_s = rows["wall_s"].to_numpy()[rows["reason"].isin(_UNPLACED)]
+        counts[UNPLACED_BY_HOUR] = occurrences(unplaced_s // HOUR_S)
     if "stands_for_user" in rows:
         counts["users"] = occurrences(rows["reason"][rows["stands_for_user"]].to_numpy(np.int64))
     if visits.ids.type == pa.string():

@@ -38,7 +38,7 @@ from ditras_spark.inputs.time_formats import UNITS_S
 from ditras_spark.inputs.times import TimeForm
 from ditras_spark.inputs.typed_columns import Wanted, typed_columns
 from ditras_spark.preparation.local_times import Duration, RowOffsets, TimeColumns, TimeRoles
-from ditras_spark.preparation.options import PrepareOptions
+from ditras_spark.preparation.options import PrepareOptions, window_s
 from ditras_spark.readers import cells
 from ditras_spark.readers.header import NO_COLUMN, Header, Role, as_argument, plain_name, words_of
 from ditras_spark.readers.maps import WGS84, Shapes, column_shapes, in_stated_crs, is_geographic
@@ -150,7 +150,7 @@ def locations_beside(records: InputTable, raw: InputTable, options: PrepareOptio
                 name,
                 raw.source,
             )
-    return checked_locations(raw, options, records.header)
+    return checked_locations(raw, options, records.header, until_s=window_s(options)[1])
 
 
 def find_roles(records: InputTable, locations: Locations | None, options: PrepareOptions) -> Roles:

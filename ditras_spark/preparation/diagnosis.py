@@ -16,6 +16,7 @@ from ditras_spark.inputs.positions import PlaceColumns, are_possible
 from ditras_spark.inputs.tessellations import DEFAULT_MAX_DISTANCE, Tessellation
 from ditras_spark.preparation.accounting import (
     ROWS_PER_REASON,
+    UNPLACED_BY_HOUR,
     BadRow,
     RowAccount,
     Step,
@@ -110,7 +111,9 @@ class Diagnosis:
         for reason, rows in dropped.items():
             example = f", such as {self._example(reason)}" if reason in reasons.BAD else ""
             lines.append(f"{reason}: {rows:,}{example}. {cures.get(reason, '')}".strip())
-        return DataError("\n  ".join(filter(None, [*lines, self._swap_hint(dropped)])))
+        return DataError(
+            "\n  ".join(filter(None, [*lines, self._hours_hint(), self._swap_hint(dropped)]))
+        )
 
     def _bad_rows(self, reason: str) -> list[BadRow]:
         return [row for step in self.steps for row in bad_rows(step.examples, reason)][
@@ -122,6 +125,15 @@ class Diagnosis:
         file = row.pop("file", None)
         values = ", ".join(f"{n}={'' if value is None else value!r}" for n, value in row.items())
         return f"{values} in {file.rpartition('/')[2]}" if file else values
+
+    def _hours_hint(self) -> str:
+        hours, rows = self.steps[0].counts.by_name[UNPLACED_BY_HOUR]
+        if not len(hours):
+            return ""
+        first, last = hours[np.searchsorted(rows.cumsum(), rows.sum() * np.array([0.02, 0.98]))]
+        start = EPOCH + timedelta(hours=int(first))
+        end = EPOCH + timedelta(hours=int(last) + 1)
+        return f"Most rows with no place are from {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}."
 
     def _swap_hint(self, dropped: dict[str, int]) -> str:
         lost = dropped.keys() & {reasons.BAD_COORDINATES, self.territory.miss} & set(reasons.BAD)

@@ -1,4 +1,4 @@
-"""Filters that compare a user's records: sparse days, ping-pong, and the paper's (6.1 and 6.2)."""
+"""Filters that compare a user's records: duplicates, sparse days, ping-pong and the paper's."""
 
 import numpy as np
 import pandas as pd
@@ -6,22 +6,26 @@ import pandas as pd
 from ditras_spark.base.units import DAY_S, parse_seconds
 from ditras_spark.core.arrays import Mask
 from ditras_spark.inputs import reasons
+from ditras_spark.preparation.duplicates import are_duplicates
 from ditras_spark.preparation.options import PrepareOptions
-from ditras_spark.preparation.visits import usable, with_reason
-
-_TIME_BITS = 35  # hold the seconds from 1900 to 2200, and a burst's number goes above them
+from ditras_spark.preparation.visits import TIME_BITS, usable, with_reason
 
 
 def cleaned(records: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
     """With these filters' reasons. A user with no record left fell to the last to take any."""
     records = records.assign(rows=(records["reason"] == reasons.NONE).astype(np.int64))
+    if options.drop_duplicates:
+        records = with_reason(records, are_duplicates(records), reasons.DUPLICATE)
     if options.min_records_per_day:
-        that_day = records.groupby(["user", records["wall_s"] // DAY_S])["rows"].transform("sum")
+        is_usable = records["reason"] == reasons.NONE
+        that_day = is_usable.groupby([records["user"], records["wall_s"] // DAY_S]).transform("sum")
         records = with_reason(records, that_day < options.min_records_per_day, reasons.SPARSE_DAY)
     if options.ping_pong:
         in_order = usable(records).sort_values(["user", "instant_s", "place"])
         hops = in_order.index[_are_hops(in_order, parse_seconds(options.ping_pong))]
         records = with_reason(records, records.index.isin(hops), reasons.PING_PONG)
+    if not (options.min_records_per_day or options.max_accuracy):  # no other takes all of a user's
+        return records
     fates = [*(reasons.CODES[name] for name in reasons.CLEANING), reasons.NONE]
     steps_passed = records["reason"].map({code: step for step, code in enumerate(fates)})
     furthest = steps_passed.groupby(records["user"]).idxmax()
@@ -45,7 +49,7 @@ def _are_hops(records: pd.DataFrame, within_s: int) -> Mask:
 
     place_order, places = pd.factorize(records["place"], sort=True)
     rank = at_place.transform("size").to_numpy() * len(places) - place_order
-    moment = (burst << _TIME_BITS) + (instant_s - instant_s.min())
+    moment = (burst << TIME_BITS) + (instant_s - instant_s.min())
     begin = np.searchsorted(moment, moment - within_s)
     end = np.searchsorted(moment, moment + within_s, "right")
     best_nearby = np.maximum.reduceat(np.append(rank, 0), np.column_stack([begin, end]).ravel())

@@ -43,6 +43,7 @@ _NEEDS = {
 # A vehicle that logs nothing all day is parked, not unobserved.
 _ONLY_FOR = {
     "ping_pong": ["events"],
+    "smooth_cells": ["events"],
     "callee_col": ["events"],
     "duration_col": ["events", "trips"],
     "destination_col": ["trips"],
@@ -159,7 +160,17 @@ class PrepareOptions(LocationOptions):
         None, description="of that column, if the data does not show it: seconds, minutes, hhmm"
     )
     tiles: Annotated[str, AfterValidator(_tiles)] | None = Field(
-        None, description="cells in place of --locations: h3:8 or square:500m"
+        None, description="h3:8 or square:500m, in place of --locations or to gather them"
+    )
+    merge_sites: bool = Field(False, description="make one location of the sectors of a mast")
+    smooth_cells: bool = Field(
+        False, description="events: undo the flicker of a still phone between neighbouring cells"
+    )
+    drop_duplicates: bool = Field(
+        False, description="keep one of the rows that have the same user, time and place"
+    )
+    feed_faults: Literal["warn", "stop", "ignore"] = Field(
+        "warn", description="on hours or areas with missing, repeated or unplaced records"
     )
     max_distance: Distance | None = Field(
         None,
@@ -194,6 +205,8 @@ class PrepareOptions(LocationOptions):
             found.append("--input-timezone needs --timezone, the zone where the people live.")
         if values.get("end_col") and values.get("source") in ("vehicle", "gps"):
             found.append("--end-col is for ready-made stays and trips; leave out --source.")
+        if values.get("merge_sites") and values.get("tiles"):
+            found.append("--merge-sites does not go with --tiles, which merges more. Give one.")
         if all(values.get(key) not in (None, "none") for key in ("end_col", "duration_col")):
             found.append("Give either --end-col or --duration-col.")
         found += [
@@ -248,7 +261,7 @@ class PrepareOptions(LocationOptions):
     @property
     def compares_records(self) -> bool:
         """Whether a cleaning filter needs each user's records together."""
-        return bool(self.min_records_per_day or self.ping_pong)
+        return bool(self.min_records_per_day or self.ping_pong or self.drop_duplicates)
 
     @property
     def keeps_offsets(self) -> bool:

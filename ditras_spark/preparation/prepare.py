@@ -4,33 +4,35 @@
 
 1. reads each record, judges it by itself and locates it (records.py);
 2. packs each user's rows into chunks, which are shuffled by user (visits.py);
-3. cleans them, if a filter compares a user's records (filters.py);
-4. finds stops, for all sources but plain events (stops.py), and applies the paper's filters;
-5. assigns slots, and for plain events summarises when each user's came (slots.py).
+3. counts the feed (feed.py) in the first pass over whole users, and looks for faults (faults.py);
+4. cleans each user's records (filters.py), and smooths their cells (smoothing.py);
+5. finds stops, for all sources but plain events (stops.py), and applies the paper's filters;
+6. assigns slots, and for plain events summarises when each user's came (slots.py).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ditras_spark.base import provenance, readings
 from ditras_spark.base.dataset import Dataset
 from ditras_spark.base.errors import ConfigError, DataError
-from ditras_spark.base.geometry import PLANE, SPHERE, Axes, axes_of, to_points
+from ditras_spark.base.geometry import PLANE, SPHERE, Axes, axes_of, points_of, to_points
 from ditras_spark.base.keywords import PrepareKeywords
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.provenance import RECORDS
 from ditras_spark.base.schemas import locations_schema, timing_schema
 from ditras_spark.base.tables import as_arrow, is_spark_frame
 from ditras_spark.base.units import parse_metres
-from ditras_spark.core.arrays import Counts
+from ditras_spark.core.arrays import Counts, sparse
 from ditras_spark.core.time_zones import ZONES_VERSION
 from ditras_spark.core.users import Batches
 from ditras_spark.engines.datasets import frame_of
@@ -39,28 +41,42 @@ from ditras_spark.engines.table import Table, count_groups
 from ditras_spark.inputs import reasons
 from ditras_spark.inputs.columns import USUAL_NAMES
 from ditras_spark.inputs.locations import LOCATIONS, Locations, listed_by_records
+from ditras_spark.inputs.sites import by_site, by_tile
 from ditras_spark.inputs.tessellations import (
     DEFAULT_MAX_DISTANCE,
     ById,
     ByPosition,
     GlobeSquares,
     H3Cells,
+    ListedTessellation,
     NearestFinder,
     PlaneSquares,
     PolygonFinder,
     Tessellation,
 )
 from ditras_spark.models.privacy import independence
-from ditras_spark.preparation.accounting import Outcome, Step, StepCounts, step_table
+from ditras_spark.preparation.accounting import (
+    Counted,
+    Outcome,
+    Step,
+    StepCounts,
+    counts_in,
+    step_table,
+    with_counts,
+)
 from ditras_spark.preparation.columns import Roles, find_roles, locations_beside, surveyed
 from ditras_spark.preparation.diagnosis import Diagnosis, Period, observed_period, times_used
 from ditras_spark.preparation.diaries import Diaries
 from ditras_spark.preparation.doubts import raise_doubts
+from ditras_spark.preparation.faults import CheckedFeed, checked_feed
+from ditras_spark.preparation.feed import Feed, FeedHistory, FeedTally, FeedWatch
 from ditras_spark.preparation.filters import cleaned, filtered
+from ditras_spark.preparation.flicker import count_signs, warn_of_flicker
 from ditras_spark.preparation.objections import are_records, objections_to
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.preparation.records import RecordParser
 from ditras_spark.preparation.slots import SlotAssigner
+from ditras_spark.preparation.smoothing import SMOOTHED, CellSmoother
 from ditras_spark.preparation.stops import StopFinder
 from ditras_spark.preparation.trips import TripFaults
 from ditras_spark.preparation.visits import Packing, Visits
@@ -70,6 +86,7 @@ from ditras_spark.readers.opening import TableKind, open_table
 from ditras_spark.readers.options import MOST_LOCATIONS, FileOptions
 from ditras_spark.readers.table import FILE, MALFORMED, USER_IN_PATH, InputTable
 from ditras_spark.storage.datasets import marked_as_personal
+from ditras_spark.storage.manifest import FEED
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -107,8 +124,8 @@ def prepare(events: Any, locations: Any = None, **options: Unpack[PrepareKeyword
 
     Args:
         events: a user, a time, and a location id or coordinates in each row.
-        locations: ids with coordinates or a `geometry`, and optionally a relevance. Leave it out
-            with `tiles=`.
+        locations: ids with coordinates or a `geometry`, and optionally a relevance. With `tiles=`
+            it may be left out.
         options: the flags of `ditras prepare`, such as `slot="30m"` or `timezone="Europe/Rome"`.
             `--from` and `--to` are `from_time` and `to_time`.
 
@@ -127,7 +144,7 @@ def prepare(events: Any, locations: Any = None, **options: Unpack[PrepareKeyword
         1           B 2024-03-04 11:00:00 2024-03-04 12:00:00
     """
     checked = PrepareOptions.checked(options)
-    if (locations is None) == (checked.tiles is None):
+    if locations is None and checked.tiles is None:
         raise ConfigError('Pass either locations or tiles, such as tiles="h3:8".')
     records = _of_frame(events, RECORDS_TABLE)
     raw = None if locations is None else _of_frame(locations, LOCATIONS)
@@ -183,21 +200,28 @@ class Prepared:
     details: dict[str, Any]
     diagnosis: Diagnosis
     timing: Table | None
+    feed: Feed | None
     synthetic: bool = False
 
 
-def prepare_records(plan: Plan, keep: Keep) -> Prepared:
+def prepare_records(plan: Plan, keep: Keep, history: FeedHistory | None = None) -> Prepared:
     """Counts and checks the rows. The stays are computed when they are used."""
     options = plan.options
+    history = history or FeedHistory()
     with read_failures_explained(plan.records.source):
         with stage("Checking records"):
             plan, parsed = _parsed(plan, keep)
             users = _RemainingVisits(plan, parsed, keep)
+            users.watch_feed(history)
             if options.compares_records or options.max_accuracy:
                 fields = [name for name in users.packing.fields if name != "reason"]
                 users.apply(lambda v: Outcome(replace(v, rows=cleaned(v.rows, options))), fields)
         period = observed_period(users.steps[-1].counts, plan.records.source)
         days = period.days(options)
+        if options.smooth_cells:
+            with stage("Smoothing cells"):
+                visited = _visited_locations(plan.territory, parsed.counts.places)
+                users.apply(CellSmoother.of(visited), ["wall_s", "place"])
         if _has_stops(plan.roles, options):
             with stage("Finding stops"):
                 are_numbered = plan.roles.numbers_tell_the_day(options)
@@ -221,7 +245,28 @@ def _choose_tessellation(
     locations: Locations | None, roles: Roles, options: PrepareOptions, source: str
 ) -> Tessellation:
     if locations is None:
-        return _tiles(options.tiles or "", roles, source)
+        if options.merge_sites:
+            raise ConfigError("--merge-sites needs --locations.")
+        tiles = _tiles(options.tiles or "", roles.axes)
+        if isinstance(tiles, H3Cells):
+            _check_axes(roles, SPHERE, source, "H3")
+        return tiles
+    listed = _listed(locations, roles, options, source)
+    if options.tiles:
+        axes = axes_of(locations.table.columns)
+        tiles = _tiles(options.tiles, axes)
+        if isinstance(tiles, H3Cells) and axes == PLANE:
+            raise DataError(
+                f"{locations.source} has metres but H3 has degrees. State their system, as in "
+                "--crs EPSG:32632, or take square tiles."
+            )
+        return by_tile(listed, tiles)
+    return by_site(listed) if options.merge_sites else listed
+
+
+def _listed(
+    locations: Locations, roles: Roles, options: PrepareOptions, source: str
+) -> ListedTessellation:
     if roles.axes is None:
         return ById(locations.table, locations.keys, has_parts=len(locations.id_names) > 1)
     if locations.polygons is not None:
@@ -230,11 +275,10 @@ def _choose_tessellation(
     return _nearest(locations, roles, options, source)
 
 
-def _tiles(tiles: str, roles: Roles, source: str) -> Tessellation:
+def _tiles(tiles: str, axes: Axes | None) -> Tessellation:
     kind, _, size = tiles.partition(":")
     if kind == "square":
-        return (PlaneSquares if roles.axes == PLANE else GlobeSquares)(parse_metres(size))
-    _check_axes(roles, SPHERE, source, "H3")
+        return (PlaneSquares if axes == PLANE else GlobeSquares)(parse_metres(size))
     return H3Cells(int(size))
 
 
@@ -253,7 +297,7 @@ def _polygon_finder(polygons: Shapes, roles: Roles, source: str, map_source: str
 
 def _nearest(
     locations: Locations, roles: Roles, options: PrepareOptions, source: str
-) -> Tessellation:
+) -> ByPosition:
     table, axes = locations.table, axes_of(locations.table.columns)
     _check_axes(roles, axes, source, locations.source)
     reach_m = parse_metres(options.max_distance or DEFAULT_MAX_DISTANCE)
@@ -282,13 +326,24 @@ def _check_axes(roles: Roles, needed: Axes, source: str, territory: str) -> None
 
 
 def _check_filters_suit(roles: Roles, options: PrepareOptions) -> None:
-    if roles.times.has_end and options.compares_records:
+    if roles.times.has_end and (
+        options.ping_pong or options.min_records_per_day or options.smooth_cells
+    ):
         raise ConfigError(
-            "--ping-pong and --min-records-per-day are for records, not for ready-made stays. If "
-            "these are calls with an end, add --end-col none."
+            "--ping-pong, --smooth-cells and --min-records-per-day are for records, not for "
+            "ready-made stays. If these are calls with an end, add --end-col none."
+        )
+    if options.feed_faults == "stop" and not _is_a_feed(roles, options):
+        raise ConfigError(
+            "--feed-faults is for records, not for trips or ready-made stays. If these are calls "
+            "with an end, add --end-col none."
         )
     if options.min_trips_per_day and not _has_stops(roles, options):
         raise ConfigError("--min-trips-per-day needs stops: --source vehicle or gps, or stays.")
+
+
+def _is_a_feed(roles: Roles, options: PrepareOptions) -> bool:
+    return options.source != "trips" and not roles.times.has_end
 
 
 def _has_stops(roles: Roles, options: PrepareOptions) -> bool:
@@ -331,32 +386,71 @@ class _RemainingVisits:
             self.id_type = pa.int64()
         self.packing = parsed.packing
         self._chunks = parsed.chunks.grouped()
+        self._watch: FeedWatch | None = None
+        self.feed: CheckedFeed | None = None
 
     @property
     def diagnosis(self) -> Diagnosis:
         plan = self._plan
         return Diagnosis(plan.records.source, self.steps, plan.territory, plan.roles.place)
 
+    def watch_feed(self, history: FeedHistory) -> None:
+        """The next pass counts it too, beside its own work."""
+        plan = self._plan
+        if plan.options.feed_faults == "ignore" or not _is_a_feed(plan.roles, plan.options):
+            return
+        counts = self.steps[0].counts
+        locations = None
+        if plan.options.source == "events":
+            locations = _visited_locations(plan.territory, counts.places)
+        self._watch = FeedWatch.of(counts, locations, plan.options, history)
+
     def apply(self, rule: Callable[[Visits], Outcome], fields: Sequence[str]) -> None:
         """One more step, which passes those `fields` on."""
-        judge = self._on_users(rule)
+        judge = self._on_users(lambda visits: [rule(visits)])
         self.packing = replace(self.packing, fields=fields)
         table = self._keep(step_table(self._chunks, judge, self.packing, self.id_type))
         self.steps.append(Step(table, self.packing))
+        self._check_feed(self.steps[-1].counts.by_name)
         self._check()
         self._chunks = self.steps[-1].chunks
 
     def map(self, work: Callable[[Visits], pa.RecordBatch], schema: pa.Schema) -> Table:
-        return self._chunks.map(self._on_users(work), schema)
+        return self._chunks.map(self._on_users(lambda visits: [work(visits)]), schema)
+
+    def counted(
+        self, work: Callable[[Visits], Iterable[pa.RecordBatch | Counted]], schema: pa.Schema
+    ) -> tuple[Table, Counted]:
+        """The rows and the counts that `work` gives, from one pass."""
+        table = self._keep(with_counts(self._chunks, self._on_users(work), schema))
+        counts = counts_in(table)
+        self._check_feed(counts)
+        return table.select(*schema.names).without_nulls(), counts
 
     def count(self) -> int:
         return self.steps[-1].counts.users[reasons.USED] or count_groups(self._chunks)
 
-    def _on_users(self, work: Callable[[Visits], Any]) -> Callable[[Batches], Any]:
-        fetch = self._plan.records.engine.share(work)
+    def _on_users(self, work: Callable[[Visits], Iterable[Any]]) -> Callable[[Batches], Any]:
+        fetch = self._plan.records.engine.share((work, self._watch and self._watch.counter))
         packing = self.packing
         id_type = self.id_type
-        return lambda batches: map(fetch(), packing.unpacked(batches, id_type))
+
+        def results(batches: Batches) -> Iterator[Any]:
+            own_work, counter = fetch()
+            tally = counter and FeedTally(counter)
+            for visits in packing.unpacked(batches, id_type):
+                if tally:
+                    tally.add(visits)
+                yield from own_work(visits)
+            if tally:
+                yield tally.counts()
+
+        return results
+
+    def _check_feed(self, counts: Counted) -> None:
+        if self._watch is not None:
+            self.feed = checked_feed(self._watch, counts, self._plan.records.source)
+            self._watch = None
 
     def _check(self) -> None:
         self.diagnosis.check(self._plan.options.max_bad_share)
@@ -367,7 +461,12 @@ def _assembled(users: _RemainingVisits, plan: Plan, period: Period) -> Prepared:
     counts = [step.counts for step in users.steps]
     locations = _visited_locations(plan.territory, counts[-1].places)
     table, details = _stored_locations(locations, counts[-1].places)
-    account, people = users.diagnosis.account, users.count()
+    assigner = SlotAssigner.of(locations, users.id_type, options)
+    if _has_stops(plan.roles, options):
+        timing, people = None, users.count()
+    else:
+        timing, people = _timing_and_users(users, plan, assigner, locations)
+    account = users.diagnosis.account
     details |= _readings(plan, account.read, people)
     Diaries(plan.records, plan.parser).check_users(
         people, account.used, TripFaults.among(counts[-1].by_name)
@@ -385,12 +484,33 @@ def _assembled(users: _RemainingVisits, plan: Plan, period: Period) -> Prepared:
         details["users_dropped"] = dropped
     if options.tiles:
         details["tiles"] = options.tiles
-    assigner = SlotAssigner.of(locations, users.id_type, options)
+    if options.smooth_cells:
+        details["rows"][SMOOTHED] = sum(int(one.by_name[SMOOTHED].counts.sum()) for one in counts)
+    if users.feed:
+        details[FEED] = users.feed.facts
     stays = users.map(assigner, assigner.rows.schema)
-    timing = None
-    if not _has_stops(plan.roles, options):
-        timing = users.map(assigner.timing, timing_schema(users.id_type))
-    return Prepared(stays, table, options.clock.slot_minutes, details, users.diagnosis, timing)
+    feed = users.feed.feed if users.feed else None
+    return Prepared(
+        stays, table, options.clock.slot_minutes, details, users.diagnosis, timing, feed
+    )
+
+
+def _timing_and_users(
+    users: _RemainingVisits, plan: Plan, assigner: SlotAssigner, locations: pd.DataFrame
+) -> tuple[Table, int]:
+    """Of plain events. The same pass looks for flicker, if their locations are a network's."""
+    points = points_of(locations)
+    has_cells = plan.roles.axes is None and not plan.options.smooth_cells
+
+    def work(visits: Visits) -> Iterator[pa.RecordBatch | Counted]:
+        yield assigner.timing(visits)
+        yield {"users": sparse(np.array([len(visits.ids)]))}
+        if has_cells:
+            yield count_signs(points, visits)
+
+    timing, counts = users.counted(work, timing_schema(users.id_type))
+    warn_of_flicker(counts, plan.records.source)
+    return timing, int(counts["users"].counts.sum())
 
 
 def _readings(plan: Plan, rows: int, users: int) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """`prepare --preview`: how the first rows are understood, in words."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import PLANE
@@ -19,7 +20,8 @@ def preview_lines(plan: Plan) -> list[str]:
     """Of a few rows. If they cannot be used, the error says how they were understood too."""
     lines = [*_record_lines(plan), *_location_lines(plan), ""]
     try:
-        prepared = prepare_records(plan, keep=lambda table: table)
+        options = plan.options.model_copy(update={"feed_faults": "ignore"})
+        prepared = prepare_records(replace(plan, options=options), keep=lambda table: table)
     except DataError as error:
         raise DataError("\n".join([str(error), "", *lines]).rstrip()) from error
     rows = prepared.details["rows"]

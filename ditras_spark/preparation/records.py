@@ -71,9 +71,10 @@ class RecordParser:
         is_trips = options.source == "trips"
         has_end = self.roles.times.has_end or is_trips
         has_position = self._holds_fixes and self.roles.axes is not None
+        needs_instants = options.ping_pong or options.drop_duplicates
         needed = {
             "wall_s": True,
-            "instant_s": has_end or self._holds_fixes or options.ping_pong,
+            "instant_s": has_end or self._holds_fixes or needs_instants,
             "end_wall_s": has_end,
             "end_instant_s": is_trips,
             "end_place": is_trips,

@@ -16,7 +16,7 @@ from ditras_spark.core.jit import inlined_kernel, kernel
 from ditras_spark.core.record_timing import SlotTraces, timing_of
 from ditras_spark.core.stays import RowFormat, StayArrays, row_format
 from ditras_spark.preparation.options import PrepareOptions
-from ditras_spark.preparation.visits import Visits
+from ditras_spark.preparation.visits import Visits, rows_of_places
 
 _MOST_PLACES_BY_NUMBER = 2**23
 
@@ -128,8 +128,7 @@ class SlotAssigner:
 
     def __call__(self, visits: Visits) -> pa.RecordBatch:
         stays = self._stays(visits)
-        is_numbered = self.places[-1] == len(self.places) - 1
-        location = stays.location if is_numbered else np.searchsorted(self.places, stays.location)
+        location = rows_of_places(self.places, stays.location)
         ids = visits.ids.take(stays.user)
         return self.rows.record_batch(ids, location, stays.start_slot, stays.end_slot)
 

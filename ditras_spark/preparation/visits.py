@@ -23,13 +23,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
-from ditras_spark.core.arrays import Floats
+from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.binary import from_binary
 from ditras_spark.core.users import Batches, numbered_users, whole_users
-from ditras_spark.engines.users import packed_by_user, unpacked_rows
+from ditras_spark.engines.users import packed_by_user
 from ditras_spark.inputs import reasons
 from ditras_spark.readers.options import MOST_ROWS_PER_USER
 
 CHUNKS = "chunks"
+TIME_BITS = 35  # hold the seconds from 1900 to 2200, and a user's number may go above them
 
 _COORDINATES = ("first", "second")
 _LEAST_BATCH_BYTES = 2**20
@@ -51,6 +53,25 @@ def with_reason(rows: pd.DataFrame, applies: "pd.Series | np.ndarray", reason: s
     codes = rows["reason"].to_numpy()
     is_new = np.asarray(applies) & (codes == reasons.NONE)
     return rows.assign(reason=np.where(is_new, reasons.CODES[reason], codes))
+
+
+def in_order_of_time(rows: pd.DataFrame) -> pd.DataFrame:
+    """Of rows that lie together by user. Places settle ties, so the input's order never shows."""
+    wall_s = rows["wall_s"].to_numpy()
+    moment = (rows["user"].to_numpy() << TIME_BITS) + (wall_s - wall_s.min())
+    if (moment[1:] > moment[:-1]).all():
+        return rows
+    order = np.argsort(moment)
+    is_tied = moment[order[1:]] == moment[order[:-1]]
+    tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))
+    among_tied = np.lexsort((rows["place"].to_numpy()[order[tied]], moment[order[tied]]))
+    order[tied] = order[tied][among_tied]
+    return rows.take(order)
+
+
+def rows_of_places(places: Integers, wanted: Integers) -> Integers:
+    """`places` has that of each location, in order."""
+    return wanted if places[-1] == len(places) - 1 else np.searchsorted(places, wanted)
 
 
 def silences_s(user: pd.Series, start_s: pd.Series, end_s: pd.Series) -> tuple[Floats, Floats]:
@@ -88,9 +109,9 @@ class Packing:
         """Whole users, from chunks of packed rows that lie together by user."""
         for chunks in whole_users(self._within_limit(enlarged(batches))):
             ids, user = numbered_users(chunks["user_id"])
-            records, sizes = unpacked_rows(chunks[CHUNKS], self._dtype)
+            records, offsets = from_binary(chunks[CHUNKS], self._dtype)
             columns = {
-                "user": np.repeat(user, sizes),
+                "user": np.repeat(user, np.diff(offsets)),
                 "reason": np.zeros(len(records), np.int8),
                 **{
                     name: records[name].astype(float if name in _COORDINATES else np.int64)

@@ -13,6 +13,7 @@ from ditras_spark.evaluation.routines import FEATURES, ROUTINE_MEASURES
 from ditras_spark.models.catalogue import family_of
 from ditras_spark.reporting import findings, maps, plots, wording
 from ditras_spark.reporting.templating import environment
+from ditras_spark.storage.manifest import FEED
 
 _DISTANCE_TITLES = {"jensen_shannon": "Jensen-Shannon", "kl": "Kullback-Leibler", "rmse": "RMSE"}
 _SCALE_DECADES = 4
@@ -63,7 +64,11 @@ def _pictures(evaluation: Evaluation) -> dict[str, Any]:
     best_number = list(evaluation.synthetic).index(evaluation.most_realistic)
     sample, model = evaluation.sample_stays, evaluation.model
     has_diary = model is not None and family_of(model).follows_transitions
+    feed = real.details.get(FEED)
+    faults = feed["earlier_faults"] + feed["faults"] if feed else []
     return {
+        "feed_plot": plots.feed_plot(feed, faults) if feed and any(feed["usual"]) else "",
+        "feed_faults": faults,
         "plots": {
             name: plots.plot(name, counts, [one[name] for one in synthetic], best_number)
             for name, counts in real.histograms.items()

@@ -5,7 +5,7 @@ No text of the user's enters a plot: curves are known by number, and the page na
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -63,6 +63,7 @@ _LEAST_SHARE_SHOWN = 1e-5
 _LOG_MARGIN = 1.2
 # matplotlib wants real colours; `_for_page` swaps these for the style sheet's variables.
 _INK, _RULE, _MUTED, _AREA = "#000001", "#000002", "#000003", "#000004"
+_FAULT = "#d9480f"
 _CSS_VARIABLES = {_INK: "ink", _RULE: "rule", _MUTED: "muted", _AREA: "area"}
 
 
@@ -133,6 +134,31 @@ def purpose_plot(purpose: str, real: Floats, synthetic: Sequence[Floats]) -> Mar
         _scale_y(axes, _Look("", ""), shares, 1.0)  # one scale, since the three add up
         _draw_curves(axes, np.arange(24.0), shares, None)
         axes.set(xlim=(0, 23), xticks=range(0, 24, 3), xlabel="hour of the day")
+        return _for_page(axes)
+
+
+def feed_plot(feed: Mapping[str, Any], faults: Sequence[Mapping[str, str]]) -> Markup:
+    """From a manifest's `feed`."""
+    start = pd.Timestamp(feed["from"])
+    step_days = feed["step_hours"] / 24
+    rates = np.array([feed["rows"], feed["usual"]]) / feed["step_hours"]
+    days = rates.shape[1] * step_days
+
+    def day_of(time: str) -> float:
+        return (pd.Timestamp(time) - start) / pd.Timedelta(days=1)
+
+    def date_at(day: float, _: object) -> str:
+        return f"{start + pd.Timedelta(days=day):%Y-%m-%d}"
+
+    with matplotlib.style.context(["default", _PAGE_STYLE | {"svg.hashsalt": "feed"}]):
+        axes = Figure(figsize=(10.5, 2.15)).add_axes((0.07, 0.13, 0.89, 0.83))
+        axes.set(xlim=(0, days), ylim=(0, 1.1 * rates.max()), ylabel="rows an hour")
+        _draw_curves(axes, (np.arange(rates.shape[1]) + 0.5) * step_days, rates, None)
+        for fault in faults:
+            axes.axvspan(day_of(fault["from"]), day_of(fault["to"]), color=_FAULT, alpha=0.2, lw=0)
+        axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 3.5, 7, 10], integer=True))
+        axes.xaxis.set_major_formatter(FuncFormatter(date_at))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda rows, _: f"{rows:,.0f}"))
         return _for_page(axes)
 
 

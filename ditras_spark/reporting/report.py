@@ -65,7 +65,7 @@ def store_report(evaluation: Evaluation, output: Output) -> None:
 
     metrics = metrics_of(evaluation)
     with stage("Drawing the report"):
-        signoff = _SIGNOFF if _is_of_a_release(evaluation) else None
+        signoff = _SIGNOFF if evaluation.are_agents_kept else None
         pages = {_PAGE: render_page(evaluation, signoff)}
         if signoff:
             pages[signoff] = render_signoff(evaluation)
@@ -81,14 +81,9 @@ def store_report(evaluation: Evaluation, output: Output) -> None:
     }
 
 
-def _is_of_a_release(evaluation: Evaluation) -> bool:
-    """`compare` keeps neither its models nor their agents, so it leaves nothing to sign for."""
-    return not evaluation.held_out
-
-
 def closing_lines(evaluation: Evaluation, output: Output) -> list[str]:
     lines = summary_lines(evaluation)
-    if _is_of_a_release(evaluation):
+    if evaluation.are_agents_kept:
         lines.append(f"Page to sign: {output.target / _SIGNOFF}")
     return [*lines, f"Report: {output.target / _PAGE}"]
 

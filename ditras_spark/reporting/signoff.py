@@ -34,6 +34,7 @@ _OTHER_TABLES = {
     "records": "timed records, as a network would see them",
     "users": "each one’s home, work and any attributes",
     "ties": "pairs of friends",
+    "state": "each one’s traits and memory, from which a later run goes on",
     "timing": "when each one’s records came",
     "locations": "the places and their weights",
 }

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 _ROWS_PER_BATCH = 2**17
 _ROWS_PER_GROUP = 1_000_000
+_MOST_BYTES_PER_GROUP = 2**26
 _BYTES_PER_FILE = 20 * 2**20  # a file passes through the JVM whole, in several copies
 # Every Parquet file ends in "PAR1". The text writer supplies the last byte as its line end.
 _LAST_BYTE = "1"
@@ -90,7 +91,8 @@ def _row_groups(batches: Batches) -> Iterator[pa.Table]:
     rest = filter(len, batches)
     for first in rest:
         if "user_id" in first.schema.names:
-            yield from whole_users(chain([first], rest), _ROWS_PER_GROUP)
+            rows = min(_ROWS_PER_GROUP, _MOST_BYTES_PER_GROUP * len(first) // first.nbytes)
+            yield from whole_users(chain([first], rest), rows)
             return
         group = [first]
         rows = len(first)
@@ -101,9 +103,12 @@ def _row_groups(batches: Batches) -> Iterator[pa.Table]:
 
 
 def parquet_writer(sink: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
+    is_packed = pa.binary() in schema.types  # such cells never repeat, but are full of zeros
     return pq.ParquetWriter(
         sink,
         schema,
+        use_dictionary=not is_packed,
+        compression="lz4" if is_packed else "snappy",
         store_schema=bool(schema.metadata),
         write_batch_size=16_384,
         write_statistics=[name for name in ("user_id", "start_time") if name in schema.names],

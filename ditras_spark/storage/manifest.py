@@ -36,6 +36,12 @@ SMALL_TABLE = "part-00000.parquet"
 # Each is the name of a folder, and of a field of `Dataset`. Unlike the locations, they grow with
 # the users, so only who reads them checks them, and not on a cluster's driver.
 DATASET_TABLES = ("stays", "ties", "users", "timing", "records")
+# The folder of a resumable dataset's states, which is as large, and their key in its manifest.
+STATE = "state"
+_LARGE_PARTS = (*DATASET_TABLES, STATE)
+# The key of a prepared dataset's manifest that tells of its feed, and the file with the counts.
+FEED = "feed"
+FEED_FILE = "feed.json"
 COPY_AGAIN = "Copy it again, or rerun what made it."
 
 Manifest = dict[str, Any]
@@ -65,7 +71,7 @@ def moving_manifest(folder: StoragePath) -> Manifest | None:
 def read_manifest(folder: StoragePath, kind: str | None = None) -> Manifest:
     """The manifest of a whole output of a format that this release knows.
 
-    All files have their listed sizes, and all but the `DATASET_TABLES` their checksums.
+    All files have their listed sizes, and all but the large tables their checksums.
     """
     manifest = own_manifest(folder / MANIFEST) if folder.is_dir() else None
     if manifest is None:
@@ -81,7 +87,7 @@ def read_manifest(folder: StoragePath, kind: str | None = None) -> Manifest:
         raise DataError(_wrong_kind(folder, manifest, kind))
     if damage := first_damage(folder, manifest):
         raise DataError(f"{folder} is damaged: {damage}. {COPY_AGAIN}")
-    check_parts(None, folder, manifest, listed_parts(manifest).difference(DATASET_TABLES))
+    check_parts(None, folder, manifest, listed_parts(manifest).difference(_LARGE_PARTS))
     return manifest
 
 
@@ -119,7 +125,7 @@ def checksums_of_parts(
     found: dict[str, str] = {}
     for part in folder.entries():
         if part.path.name in parts:
-            found |= file_checksums(spark if part.path.name in DATASET_TABLES else None, part)
+            found |= file_checksums(spark if part.path.name in _LARGE_PARTS else None, part)
     return {_published_name(folder, name): checksum for name, checksum in found.items()}
 
 
@@ -189,6 +195,7 @@ _Amount = Annotated[float, Field(ge=0)]
 _SlotMinutes = Annotated[Positive, AfterValidator(_divides_a_day)]
 _Checksum = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
 _Source = Annotated[str, Field(pattern=f"^({TABLE}|{RECORDS}|{UNKNOWN}|{NOISY} [0-9a-f]+)$")]
+_Time = Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\d \d\d:\d\d$")]
 _HoursOfADay = Annotated[str, Field(pattern=f"^{HOURS_OF_A_DAY}$")]
 
 
@@ -232,6 +239,39 @@ class _TimesKeys(_Keys):
     filter_days_source: Literal["records", "window"] = "records"
 
 
+class _FaultKeys(_Keys):
+    kind: str
+    start: _Time = Field(alias="from")
+    to: _Time
+    area: str
+    what: str
+
+
+class _FeedKeys(_Keys):
+    faults: list[_FaultKeys]
+    earlier_faults: list[_FaultKeys]
+    start: _Time = Field(alias="from")
+    step_hours: Positive
+    rows: list[_Count]
+    usual: list[_Count]
+
+
+class _LivedUnderKeys(_Keys):
+    fingerprint: str
+    epsilon: _Amount = 0
+    delta: _Amount = 0
+
+
+class _StateKeys(_Keys):
+    version: Positive
+    end: _Time
+    fingerprint: str
+    resumed_from: str | None
+    models: Annotated[list[_LivedUnderKeys], Field(min_length=1)]
+    born_with: dict[str, Any]
+    shared: dict[str, list[float]]
+
+
 class _PersonClassKeys(_Keys):
     users: _Count
     typical_week: list[_Count] | None
@@ -273,6 +313,8 @@ class _DatasetKeys(_DatasetOrModel):
     seed: _Count = 0
     tiles: str | None = None
     times: _TimesKeys | None = None
+    feed: _FeedKeys | None = None
+    state: _StateKeys | None = None
     rows: dict[str, Any] = {}
     users_dropped: dict[str, _Count] = {}
     objections_to_privacy: list[str] = []

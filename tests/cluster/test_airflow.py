@@ -70,8 +70,7 @@ def test_each_kind_of_run_is_for_the_day_before_and_a_failed_one_is_retried(tmp_
     calls = write_town(job / "lake", people=150, days=8)
     dates = calls["timestamp"].dt.strftime("%Y-%m-%d")
     calls.assign(date=dates).to_parquet(job / "lake/calls", partition_cols=["date"], index=False)
-    by_date = "partition_by_date = true"  # which would start Spark
-    config = (ROOT / "conf/daily.toml").read_text().replace(by_date, "")
+    config = (ROOT / "conf/daily.toml").read_text().replace("agents = 10000", "agents = 100")
     (job / "daily.toml").write_text(config.replace("personal/latest", "personal/{date}"))
     (late,) = job.glob("lake/calls/date=2025-03-10/*")
     whole = late.read_bytes()

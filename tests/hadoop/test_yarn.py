@@ -47,23 +47,23 @@ def container(application, attempt, number):
 
 
 def test_the_daily_job_gives_the_local_engines_rows(hadoop, edge, locally, tmp_path, monkeypatch):
-    calls = write_town(tmp_path / "lake", people=150)
+    calls = write_town(tmp_path / "lake", people=300)
     dated = calls.assign(date=calls["timestamp"].dt.strftime("%Y-%m-%d"))
     dated.to_parquet(tmp_path / "lake/calls", partition_cols=["date"], index=False)
     monkeypatch.chdir(tmp_path)
-    by_date = "partition_by_date = true"  # only Spark can
-    Path("job.toml").write_text((ROOT / "conf/daily.toml").read_text().replace(by_date, ""))
+    job = ["run", "--config", ROOT / "conf/daily.toml", "--date"]
+    locally(*job, "2025-03-08")
     hadoop.put(tmp_path / "lake", "lake")  # the config's relative paths start from the user's home
     hadoop.put(ROOT / "conf/daily.toml", "/apps/daily.toml")
-    locally("run", "--config", "job.toml", "--date", "2025-03-09")
+    locally(*job, "2025-03-09", "--refit")
     local = tmp_path / "lake/synthetic/2025-03-09"
 
-    with edge.submitted(manuals_line("cluster")) as application:
+    with edge.submitted(manuals_line("cluster") + " --refit") as application:
         edge.wait_until(lambda: hadoop.has_match("lake/personal/.*/*/dataset/stays"), "it writes")
         assert_on_loopback(hadoop.pid)
     last = hadoop.logs_of(application)[container(application, 1, 1)].splitlines()[-1]
     assert json.loads(last)["event"] == "finished"
-    assert hadoop.names_in("lake/synthetic") == ["2025-03-09"]
+    assert hadoop.names_in("lake/synthetic") == ["2025-03-08", "2025-03-09"]
     on_yarn = hadoop.get("lake/synthetic/2025-03-09", tmp_path / "on-yarn")
     for part in ("dataset", "report"):
         hadoop.get(f"lake/personal/latest/{part}", on_yarn / part)

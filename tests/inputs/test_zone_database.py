@@ -144,7 +144,7 @@ def test_nor_do_its_instants_and_its_tables_of_locations(locally):
     )
     prepare(locally, "calls.orc", "--timezone", "UTC", locations="towers.orc")
     assert starts() == INSTANTS
-    assert stays_in(Path("out"))["location_id"].tolist() == ["A", "A@2024-06-01", "A@2024-06-01"]
+    assert stays_in(Path("out"))["location_id"].tolist() == ["A@until-2024-05-31", "A", "A"]
 
 
 def test_an_unknown_zone_is_not_called_damage(locally):

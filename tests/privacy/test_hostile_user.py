@@ -109,6 +109,13 @@ CASES = {
         calls,
         BY_ID | WINDOW | FILTERS | {"ping_pong": "2h", "min_records_per_day": 20, "slot": "30m"},
     ),
+    "a noisy feed": Case(
+        calls,
+        BY_ID
+        | {"smooth_cells": True, "merge_sites": True, "drop_duplicates": True}
+        | {"feed_faults": "warn"},
+    ),
+    "cells in tiles": Case(calls, BY_ID | {"tiles": "square:1km"}),
     "dates in a stated format": Case(
         calls_in_two_columns,
         BY_ID | {"time_col": "on,at", "time_format": "%d.%m.%Y %H%M", "max_gap": "2h"},
@@ -253,7 +260,7 @@ def test_under_a_refused_setting_the_same_user_does(locally, tmp_path, territory
 
 def test_every_accepted_setting_has_a_case_and_no_other_is_accepted():
     tried = {key for case in CASES.values() for key in settings_of(case)}
-    set_by_run = {"events", "locations", "out", "overwrite", "preview"}
+    set_by_run = {"events", "locations", "out", "overwrite", "preview", "feed_history"}
     assert tried | set_by_run == PER_USER_SETTINGS
     refused = set(PrepareSettings.keys()) - PER_USER_SETTINGS
-    assert refused == {"tiles", "callee_col", "callee_location_col"}
+    assert refused == {"callee_col", "callee_location_col"}

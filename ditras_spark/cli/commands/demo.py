@@ -11,6 +11,7 @@ from ditras_spark.base.settings import OutputSettings, PathText
 from ditras_spark.cli.command import Command, Needs
 from ditras_spark.cli.commands import learn
 from ditras_spark.cli.commands.run import run_stages
+from ditras_spark.cli.job import stage_tables
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.table import Engine
 from ditras_spark.evaluation.evaluate import evaluate_users
@@ -36,7 +37,9 @@ def run(engine: Engine, settings: DemoSettings) -> list[str]:
             events.write_bytes(_as_csv(calls))
             locations.write_bytes(_as_csv(towers))
         inputs = {"events": str(events), "locations": str(locations)}
-        lines = run_stages(engine, inputs | {"learn": {"routines": True}}, output.folder)
+        lines = run_stages(
+            engine, stage_tables(inputs | {"learn": {"routines": True}}, str(output.folder))
+        )
         lines += ["", *_beside_the_papers_model(engine, output.folder)]
     made = f"Made {len(calls):,} synthetic call records of an invented town, in place of real ones."
     opening = [made]

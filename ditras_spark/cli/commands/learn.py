@@ -13,6 +13,7 @@ from ditras_spark.base.units import format_minutes
 from ditras_spark.cli.command import Command, Needs
 from ditras_spark.engines.datasets import read_users
 from ditras_spark.engines.table import Engine
+from ditras_spark.engines.users import EngineUsers
 from ditras_spark.inputs.options import UserTablesOptions
 from ditras_spark.learning.learn import (
     ATTRIBUTES_NEED_ROUTINES,
@@ -42,6 +43,9 @@ class _LearnInputs(Settings):
     attributes: PathText | None = Field(
         None, description="with --routines: users' ids, with columns such as age and weight"
     )
+    hold_out: float | None = Field(
+        None, gt=0, le=0.5, description="leave out this share of the users, for evaluate"
+    )
 
 
 class LearnSettings(AccountedOptions, OutputSettings, UserTablesOptions, _LearnInputs):
@@ -65,6 +69,8 @@ def run(engine: Engine, settings: LearnSettings) -> list[str]:
     with publish_command(engine.spark, settings, "model", inputs) as output:
         users = read_users(engine, settings.dataset)
         opened = open_inputs(users, settings, settings.ties, settings.attributes, settings)
+        if settings.hold_out:
+            users = _without_held_out(users, settings.hold_out, is_private=bool(settings.epsilon))
         model = learn_for_sharing(users, settings, opened, charge)
         store_model(model, output)
     where = f"Model: {output.target}"
@@ -75,6 +81,14 @@ def run(engine: Engine, settings: LearnSettings) -> list[str]:
         return [learned, account, *advice, where]
     found = [*family_of(model).summary(model), *_pooling(model)]
     return [f"Learned {describe_counts(model)}.", *found, where]
+
+
+def _without_held_out(users: EngineUsers, share: float, *, is_private: bool) -> EngineUsers:
+    """A private fit takes no counted weight from the locations anyway."""
+    from ditras_spark.evaluation.measures import held_out_from, with_own_territory
+
+    training, _ = held_out_from(users, share)
+    return training if is_private else with_own_territory(training)
 
 
 def checked_charge(engine: Engine, settings: LearnSettings) -> Charge | None:

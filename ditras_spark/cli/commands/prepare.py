@@ -8,14 +8,16 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
-from ditras_spark.base.logs import stage, without_secrets
+from ditras_spark.base.logs import log, stage, without_secrets
 from ditras_spark.base.settings import OutputSettings, PathText, Settings
+from ditras_spark.base.tables import counted
 from ditras_spark.cli.command import Command, Needs
 from ditras_spark.engines.datasets import store_tables
 from ditras_spark.engines.table import Engine
 from ditras_spark.inputs import reasons
 from ditras_spark.inputs.locations import LOCATIONS
 from ditras_spark.preparation.columns import may_begin_before_the_window
+from ditras_spark.preparation.feed import Feed, FeedHistory
 from ditras_spark.preparation.options import PrepareOptions, partition_days
 from ditras_spark.preparation.prepare import (
     RECORDS_TABLE,
@@ -25,6 +27,7 @@ from ditras_spark.preparation.prepare import (
     prepare_records,
 )
 from ditras_spark.preparation.preview import preview_lines
+from ditras_spark.preparation.smoothing import SMOOTHED
 from ditras_spark.readers.files import Days, catalog_table, paths_among
 from ditras_spark.readers.formats import read_failures_explained
 from ditras_spark.readers.opening import open_table
@@ -32,6 +35,8 @@ from ditras_spark.readers.options import FileOptions
 from ditras_spark.readers.records import SCAN_PROPERTIES
 from ditras_spark.readers.table import InputTable
 from ditras_spark.storage.frames import TIMING
+from ditras_spark.storage.manifest import FEED, FEED_FILE, read_manifest
+from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish_command
 
 _BAD_ROWS = "bad_rows.jsonl"
@@ -41,6 +46,9 @@ _PREVIEWED_FILES = 20
 class _PrepareInputs(Settings):
     events: PathText = Field(description="records: a file, a folder, a glob or table:NAME")
     locations: PathText | None = Field(None, description="towers, centroids or polygons")
+    feed_history: PathText | None = Field(
+        None, description="an earlier dataset, whose feed gives a short window its other days"
+    )
     preview: bool = Field(
         False, description="show how the first rows are understood; writes nothing, needs no --out"
     )
@@ -55,8 +63,10 @@ class PrepareSettings(FileOptions, PrepareOptions, OutputSettings, _PrepareInput
     @classmethod
     def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
         found = super().conflicts(values)
-        if bool(values.get("locations")) == bool(values.get("tiles")):
+        if not (values.get("locations") or values.get("tiles")):
             found.append("Give either --locations FILE or --tiles, such as --tiles h3:8.")
+        if values.get("feed_history") and values.get("feed_faults") == "ignore":
+            found.append("--feed-history does not go with --feed-faults ignore.")
         if values.get("user_col") and values.get("user_from_path"):
             found.append("Give either --user-col or --user-from-path.")
         return found
@@ -72,7 +82,8 @@ def run(engine: Engine, settings: PrepareSettings) -> list[str]:
             ExitStack() as kept,
         ):
             plan = _plan(engine, settings)
-            prepared = prepare_records(plan, lambda table: kept.enter_context(table.kept()))
+            history = _feed_history(engine, settings)
+            prepared = prepare_records(plan, lambda one: kept.enter_context(one.kept()), history)
             with stage("Assigning slots"), read_failures_explained(settings.events):
                 _store(prepared, plan.records, output)
     return _summary(output)
@@ -109,10 +120,24 @@ def _records(engine: Engine, settings: PrepareSettings) -> InputTable:
     return records
 
 
+def _feed_history(engine: Engine, settings: PrepareSettings) -> FeedHistory | None:
+    if settings.feed_history is None:
+        return None
+    folder = storage_path(engine.spark, settings.feed_history)
+    manifest = read_manifest(folder, "dataset")
+    if FEED_FILE not in manifest["files"]:
+        log.warning("%s has no counts of its feed, so these records are checked alone.", folder)
+        return None
+    faults = manifest[FEED]["earlier_faults"] + manifest[FEED]["faults"]
+    return FeedHistory(Feed.from_json((folder / FEED_FILE).read_bytes()), faults)
+
+
 def _store(prepared: Prepared, records: InputTable, output: Output) -> None:
     if bad_rows := prepared.diagnosis.sample():
         lines = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in bad_rows)
         (output.folder / _BAD_ROWS).write_bytes(without_secrets(lines).encode())
+    if prepared.feed:
+        (output.folder / FEED_FILE).write_bytes(prepared.feed.as_json())
     store_tables(prepared, {"stays": prepared.stays, TIMING: prepared.timing}, output)
     if records.snapshot:
         output.manifest["snapshot"] = dict(records.snapshot)
@@ -134,6 +159,10 @@ def _summary(output: Output) -> list[str]:
         )
     if output.manifest["settings"]["callee_col"]:
         lines[0] += " (a row for each party of a call)"
+    if SMOOTHED in rows:
+        lines.append(f"Smoothing moved {rows[SMOOTHED]:,} records to a neighbouring cell.")
+    if faults := output.manifest.get(FEED, {}).get("faults"):
+        lines.append(f"The feed has {counted(len(faults), 'fault')}; see the warnings.")
     times = output.manifest["times"]
     rates = (
         f"; filters' rates are over {times['filter_days']:g} days" if "filter_days" in times else ""
@@ -163,5 +192,5 @@ COMMAND = Command(
         "ditras prepare --config conf/vehicle.toml --events cars.csv --locations cells.gpkg "
         "--out real",
     ),
-    needs=lambda s: Needs([s.events, s.locations or s.out, s.out]),
+    needs=lambda s: Needs([*filter(None, [s.events, s.locations, s.feed_history, s.out])]),
 )

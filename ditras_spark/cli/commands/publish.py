@@ -71,24 +71,29 @@ class PublishSettings(FlowOptions, _TargetTables):
         return found
 
 
+def target_tables(engine: Engine, settings: PublishSettings) -> dict[str, TargetTable]:
+    """By the part that each takes."""
+    from ditras_spark.applications.lake_tables import TargetTable
+
+    assert engine.spark is not None
+    locations = {part: getattr(settings, part) for part in _PARTS}
+    return {
+        part: TargetTable(engine.spark, location, settings.format)
+        for part, location in locations.items()
+        if location is not None
+    }
+
+
 def checked_tables(
     engine: Engine, settings: PublishSettings, output: str
 ) -> dict[str, TargetTable]:
-    """By the part that each takes. None may lie in `output`, which a later run may replace."""
-    from ditras_spark.applications.lake_tables import TargetTable
-
-    spark = engine.spark
-    assert spark is not None
-    folder = storage_path(spark, output)
-    tables = {}
-    for part in _PARTS:
-        location = getattr(settings, part)
-        if location is None:
-            continue
-        if not catalog_table(location):
-            _refuse_overlap(storage_path(spark, location), folder)
-        tables[part] = TargetTable(spark, location, settings.format)
-        tables[part].check()
+    """None may lie in `output`, which a later run may replace."""
+    tables = target_tables(engine, settings)
+    folder = storage_path(engine.spark, output)
+    for table in tables.values():
+        if not catalog_table(table.location):
+            _refuse_overlap(storage_path(engine.spark, table.location), folder)
+        table.check()
     return tables
 
 

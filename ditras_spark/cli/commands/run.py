@@ -1,59 +1,64 @@
 """`ditras run`: the stages of one config file, published together or not at all."""
 
 import datetime
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import Any, Literal
 
-from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
+from pydantic import Field
 
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.logs import log
-from ditras_spark.base.settings import OutputSettings, PathText, PositiveDuration
-from ditras_spark.base.units import MINUTES_PER_DAY, parse_minutes
+from ditras_spark.base.settings import OutputSettings, PathText
 from ditras_spark.cli.command import Command, Needs
 from ditras_spark.cli.commands.learn import LearnSettings, checked_charge, refuse_ledger_in
-from ditras_spark.cli.commands.publish import PublishSettings, checked_tables
+from ditras_spark.cli.commands.publish import PublishSettings, checked_tables, target_tables
 from ditras_spark.cli.flags import load_command
+from ditras_spark.cli.job import (
+    STAGE_FOLDERS,
+    WholeDays,
+    days_in,
+    first_placeholder,
+    for_any_date,
+    on_date,
+    publishing_table,
+    stage_folders,
+    stage_tables,
+    table_in,
+    with_date,
+)
+from ditras_spark.cli.nights import FITTED, Night, Nights, nightly_problems, split_pattern
 from ditras_spark.engines.table import Engine
 from ditras_spark.readers.files import paths_among
 from ditras_spark.storage.manifest import read_manifest
 from ditras_spark.storage.paths import StoragePath, storage_path
 from ditras_spark.storage.publishing import publish, sweep
 
-_STAGE_FOLDERS = {
-    "prepare": "dataset",
-    "learn": "model",
-    "generate": "synthetic",
-    "evaluate": "report",
-}
-_SET_BY_RUN = ("out", "overwrite", "dataset", "model", "real", "synthetic", "preview")
-_POPULATION_KEYS = {"agents", "start", "duration", "zones", "population"}
-_ANY_DAY = datetime.date(2000, 1, 1)
-_INPUT_KEYS = ("events", "locations", "ties", "attributes", "zones", "population", "scenario")
-
-# Other text in braces stays as it is: `{a,b}` is a pattern in a path.
-_PLACEHOLDER = re.compile(r"\{(date|next_date|window_start|year|month|day)\}")
-
-
-def _whole_days(window: str) -> str:
-    if parse_minutes(window) % MINUTES_PER_DAY:
-        raise ValueError("must be whole days, such as 28d")
-    return window
-
-
-_Window = Annotated[PositiveDuration, AfterValidator(_whole_days)]
+_SET_BY_RUN = (
+    *("out", "overwrite", "dataset", "model", "real", "synthetic"),
+    *("preview", "resume"),
+)
+_INPUT_KEYS = (
+    *("events", "locations", "ties", "attributes"),
+    *("zones", "population", "scenario", "network"),
+)
 
 
 class RunSettings(OutputSettings):
     events: PathText | None = Field(None, description="as for prepare; wins over its table")
     locations: PathText | None = Field(None, description="as for prepare; wins over its table")
+    feed_faults: Literal["warn", "stop", "ignore"] | None = Field(
+        None, description="as for prepare; wins over its table"
+    )
     personal_out: PathText | None = Field(
         None, description="folder for the real users' dataset and the report (default: in --out)"
     )
     date: datetime.date | None = Field(None, description="fills {date} and the window")
-    window: _Window | None = Field(None, description="use the records of the days up to --date")
+    window: WholeDays | None = Field(None, description="use the records of the days up to --date")
+    refit_every: WholeDays | None = Field(
+        None, description="with resumable agents: keep a model for so many days"
+    )
+    refit: bool = Field(False, description="learn a new model on this date, even if none is due")
     max_divergence: float | None = Field(
         None, ge=0, le=1, description="exit 3 if the mean Jensen-Shannon divergence is above this"
     )
@@ -66,192 +71,148 @@ class RunSettings(OutputSettings):
     @classmethod
     def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
         found = []
-        needs_date = _first_placeholder(dict(values)) or (
-            "--window" if values.get("window") else ""
-        )
+        needs_date = first_placeholder(dict(values)) or ("--window" if values.get("window") else "")
         if needs_date and values.get("date") is None:
             found.append(f"--date is required, since the settings use {needs_date}.")
-        if varying := _first_placeholder(_table(values, "learn").get("ledger")):
+        if varying := first_placeholder(table_in(values, "learn").get("ledger")):
             found.append(
                 f"[learn] ledger holds {varying}, so each date would get a new budget. "
                 "Name one ledger for all dates."
             )
-        for name in _STAGE_FOLDERS:
+        for name in STAGE_FOLDERS:
             found += [
                 f"[{name}] {key} is set by `run`. Remove it; only the top of the file has `out`."
                 for key in _SET_BY_RUN
-                if key in _table(values, name)
+                if key in table_in(values, name)
             ]
-        for name, table in stage_tables(_with_date(values), "out").items():
+        for name, table in stage_tables(with_date(values), "out").items():
             found += [
                 f"[{name}] {problem}" for problem in load_command(name).settings.problems(table)
             ]
         if values.get("publish") is not None:
             found += [f"[publish] {problem}" for problem in _publishing_problems(values)]
-        return found
+        return found + nightly_problems(values)
 
 
 def _publishing_problems(values: Mapping[str, Any]) -> list[str]:
     found = [
         f"{key} is set by `run`. Remove it."
         for key in ("dataset", "date")
-        if key in _table(values, "publish")
+        if key in table_in(values, "publish")
     ]
     if values.get("date") is None:
         found.append("needs --date, which says whose rows a run replaces.")
-    if _stage_folders(values)["generate"].startswith("personal/"):
+    if stage_folders(with_date(values))["generate"].startswith("personal/"):
         found.append(
             "would write agents that the guarantee does not cover. Give `start` and `duration` "
             "under [generate], and no `population`."
         )
-    table = _publishing_table(_with_date(values), "out")
+    table = publishing_table(with_date(values), "out")
     return found + load_command("publish").settings.problems(table)
 
 
-def _publishing_table(values: Mapping[str, Any], folder: str) -> dict[str, Any]:
-    dataset = f"{folder}/{_stage_folders(values)['generate']}"
-    day = _valid_or(_ANY_DAY, datetime.date, values.get("date"))
-    return _table(values, "publish") | {"dataset": dataset, "date": day}
-
-
-def _table(values: Mapping[str, Any], name: str) -> dict[str, Any]:
-    return dict(values[name]) if isinstance(values.get(name), dict) else {}
-
-
-def _with_date(values: Mapping[str, Any]) -> dict[str, Any]:
-    """A wrong date or window is reported by its field; a stand-in lets the other checks go on."""
-    day = _valid_or(_ANY_DAY, datetime.date, values.get("date"))
-    window = _valid_or("1d", _Window, values.get("window"))
-    dates = _placeholders(day, parse_minutes(window) // MINUTES_PER_DAY)
-    result = _filled(dict(values), dates)
-    if values.get("window"):
-        limits = {"from": dates["window_start"], "to": dates["next_date"]}
-        result["prepare"] = limits | _table(result, "prepare")
-    return result
-
-
-def _placeholders(day: datetime.date, window_days: int | None) -> dict[str, str]:
-    """The window is the `window_days` whole days that end with `day`."""
-    next_day = day + datetime.timedelta(days=1)
-    return {
-        "date": day.isoformat(),
-        "next_date": next_day.isoformat(),
-        "window_start": (next_day - datetime.timedelta(days=window_days or 1)).isoformat(),
-        "year": f"{day.year:04}",
-        "month": f"{day.month:02}",
-        "day": f"{day.day:02}",
-    }
-
-
-def _filled(value: Any, values: dict[str, str]) -> Any:
-    if isinstance(value, dict):
-        return {key: _filled(inner, values) for key, inner in value.items()}
-    if isinstance(value, list):
-        return [_filled(inner, values) for inner in value]
-    return (
-        _PLACEHOLDER.sub(lambda match: values[match[1]], value) if isinstance(value, str) else value
-    )
-
-
-def _first_placeholder(value: Any) -> str | None:
-    match = _PLACEHOLDER.search(repr(value))
-    return match[0] if match else None
-
-
-def _valid_or(stand_in: Any, kind: Any, value: Any) -> Any:
-    try:
-        return TypeAdapter(kind).validate_python(value)
-    except ValidationError:
-        return stand_in
-
-
-def _stage_folders(values: Mapping[str, Any]) -> dict[str, str]:
-    """With a private model, what its guarantee covers lies apart from the rest."""
-    if _table(values, "learn").get("epsilon") is None:
-        return _STAGE_FOLDERS
-    keys = _table(values, "generate").keys()
-    are_agents_covered = keys >= {"start", "duration"} and "population" not in keys
-    shareable = ["learn", "generate"] if are_agents_covered else ["learn"]
-    return {
-        name: f"{'shareable' if name in shareable else 'personal'}/{part}"
-        for name, part in _STAGE_FOLDERS.items()
-    }
-
-
-def _stage_paths(values: Mapping[str, Any], folder: str, personal: str | None) -> dict[str, str]:
-    paths = {}
-    for name, part in _stage_folders(values).items():
-        is_personal = name in ("prepare", "evaluate") or part.startswith("personal/")
-        if personal is not None and is_personal:
-            paths[name] = f"{personal}/{_STAGE_FOLDERS[name]}"
-        else:
-            paths[name] = f"{folder}/{part}"
-    return paths
-
-
-def stage_tables(
-    values: Mapping[str, Any], folder: str, personal: str | None = None
-) -> dict[str, dict[str, Any]]:
-    """Each stage's settings, with the folders that join them. `personal` is a second folder."""
-    at = _stage_paths(values, folder, personal)
-    tables = {name: _table(values, name) | {"out": at[name]} for name in _STAGE_FOLDERS}
-    tables["prepare"] |= {key: values[key] for key in ("events", "locations") if values.get(key)}
-    tables["learn"]["dataset"] = at["prepare"]
-    tables["generate"]["model"] = at["learn"]
-    if not tables["generate"].keys() & {*_POPULATION_KEYS, "like"}:
-        tables["generate"]["like"] = at["prepare"]
-    tables["evaluate"] |= {"real": at["prepare"], "synthetic": at["generate"], "model": at["learn"]}
-    for key in ("ties", "attributes"):
-        if tables["learn"].get(key) and key not in tables["evaluate"]:
-            with_cols = tables["learn"].keys() & {key, f"{key}_cols"}
-            tables["evaluate"] = {k: tables["learn"][k] for k in with_cols} | tables["evaluate"]
-    if values.get("evaluate") is None and values.get("max_divergence") is None:
-        del tables["evaluate"]
-    return tables
-
-
-def run_stages(
-    engine: Engine, values: Mapping[str, Any], folder: StoragePath, personal: str | None = None
-) -> list[str]:
+def run_stages(engine: Engine, tables: Mapping[str, Mapping[str, Any]]) -> list[str]:
     lines = []
-    for name, table in stage_tables(values, str(folder), personal).items():
+    for name, table in tables.items():
         command = load_command(name)
         lines += [*command.run(engine, command.settings.checked(table)), ""]
     return lines[:-1]
 
 
 def run(engine: Engine, settings: RunSettings) -> list[str]:
-    values = _with_date(settings.as_json())
-    tables = stage_tables(values, "").values()
-    given = [table.get(key) for table in tables for key in _INPUT_KEYS]
-    inputs = paths_among(*given, values["generate"].get("like"))
-    _check_ledger(engine, values)
-    publishing = _checked_publishing(engine, values)
+    nights = Nights(engine, settings.as_json())
     for out in filter(None, [settings.out, settings.personal_out]):
         _sweep_other_dates(engine, out)
+    *missed, day = nights.due()
+    lines = []
+    for earlier in missed:
+        try:
+            lines += [*_run_on(earlier, nights, settings), ""]
+        except DataError as error:
+            raise DataError(f"{day} cannot run before {earlier} has. {error}") from error
+    return lines + _run_on(day, nights, settings)
+
+
+def _run_on(day: datetime.date, nights: Nights, settings: RunSettings) -> list[str]:
+    engine = nights.engine
+    values = on_date(nights.values, day) if settings.date else with_date(nights.values)
+    night = nights.night(day)
+    given = [table.get(key) for table in stage_tables(values, "").values() for key in _INPUT_KEYS]
+    inputs = paths_among(*given, values["generate"].get("like"))
     epsilon = settings.learn.get("epsilon")
-    if epsilon is not None:
+    if night.model is None:
+        _check_ledger(engine, values)
+    publishing = _checked_publishing(engine, values)
+    if publishing is not None and night.agents is not None:
+        _finish_publishing(engine, on_date(nights.values, day - datetime.timedelta(days=1)))
+    if epsilon is not None and night.model is None:
         _warn_of_spending(settings, float(epsilon))
+    facts = {"settings": values} | ({FITTED: night.fitted} if night.fitted else {})
     with (
         publish(
             engine.spark, values["out"], "run", overwrite=settings.overwrite, inputs=inputs
         ) as output,
-        _personal_folder(engine, values, inputs) as personal,
+        _personal_folder(engine, values, inputs, facts) as personal,
     ):
-        output.manifest["settings"] = values
-        lines = run_stages(engine, values, output.folder, personal)
+        output.manifest |= facts
+        tables = stage_tables(values, str(output.folder), personal)
+        lines = _keep_model(engine, night, tables)
+        lines += run_stages(engine, _on_night(tables, night, values))
         _check_shareable(output.folder, values)
-        if settings.max_divergence is not None:
-            report = stage_tables(values, str(output.folder), personal)["evaluate"]["out"]
-            _check_fidelity(storage_path(engine.spark, report), settings.max_divergence)
+        if settings.max_divergence is not None and night.model is None:
+            report = storage_path(engine.spark, tables["evaluate"]["out"])
+            _check_fidelity(report, settings.max_divergence)
+        if night.fitted:
+            nights.check_next_night(day, tables["generate"]["out"])
     if epsilon is not None:
         lines += ["", f"Only {output.target / 'shareable'} has the guarantee. Share nothing else."]
     return lines if publishing is None else [*lines, "", *_publish_tables(engine, publishing)]
 
 
+def _on_night(
+    tables: Mapping[str, dict[str, Any]], night: Night, values: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """The stages that are due, with what they take over."""
+    due = {name: dict(table) for name, table in tables.items()}
+    preparing = due["prepare"]
+    generating = due["generate"]
+    if night.history:
+        preparing["feed_history"] = night.history
+    if night.agents:
+        generating["resume"] = night.agents
+    has_own_places = generating.keys() & {"locations", "network"}
+    if night.fitted and preparing.get("locations") and not has_own_places:
+        generating["network"] = preparing["out"]
+    if night.model is None:
+        return due
+    if values["window"]:
+        preparing["from"] = values["date"]
+    return {"prepare": preparing, "generate": generating}
+
+
+def _keep_model(engine: Engine, night: Night, tables: Mapping[str, dict[str, Any]]) -> list[str]:
+    """As a copy, so that each night's folder stands by itself and older ones may be deleted."""
+    if night.model is None or night.fitted is None:
+        return []
+    for source, name in ((night.model, "learn"), (night.report, "evaluate")):
+        if source and name in tables:
+            target = storage_path(engine.spark, tables[name]["out"])
+            for file, entry in storage_path(engine.spark, source).files().items():
+                (target / file).write_bytes(entry.path.read_bytes())
+    return [f"Kept the model of {night.fitted['date']}.", ""]
+
+
+def _finish_publishing(engine: Engine, values: Mapping[str, Any]) -> None:
+    """Of a night that may have been stopped between its folder and its tables."""
+    settings = PublishSettings.checked(publishing_table(values, values["out"]))
+    if not all(table.has(settings.date) for table in target_tables(engine, settings).values()):
+        log.info("Publishing %s first, which a table lacks.", settings.date)
+        load_command("publish").run(engine, settings)
+
+
 @contextmanager
 def _personal_folder(
-    engine: Engine, values: Mapping[str, Any], inputs: Sequence[str]
+    engine: Engine, values: Mapping[str, Any], inputs: Sequence[str], facts: Mapping[str, Any]
 ) -> Iterator[str | None]:
     """Where `personal_out` is being written, if it is set. It is published just before `out`."""
     out = values["personal_out"]
@@ -267,7 +228,7 @@ def _personal_folder(
                 "folder of its own, apart from --out, the inputs and any ledger."
             )
     with publish(engine.spark, out, "run", overwrite=values["overwrite"]) as output:
-        output.manifest["settings"] = values
+        output.manifest |= facts
         yield str(output.folder)
 
 
@@ -275,7 +236,7 @@ def _checked_publishing(engine: Engine, values: Mapping[str, Any]) -> PublishSet
     """So that a missing connector or a wrong table stops a run before `prepare`."""
     if values["publish"] is None:
         return None
-    settings = PublishSettings.checked(_publishing_table(values, values["out"]))
+    settings = PublishSettings.checked(publishing_table(values, values["out"]))
     checked_tables(engine, settings, values["out"])
     return settings
 
@@ -296,10 +257,10 @@ def _publish_tables(engine: Engine, settings: PublishSettings) -> list[str]:
 
 def _needs(settings: RunSettings) -> Needs:
     """All that its stages need."""
-    values = _with_date(settings.as_json())
+    values = with_date(settings.as_json())
     tables = stage_tables(values, values["out"], values["personal_out"])
     if values["publish"] is not None:
-        tables["publish"] = _publishing_table(values, values["out"])
+        tables["publish"] = publishing_table(values, values["out"])
     needs = []
     for name, table in tables.items():
         command = load_command(name)
@@ -321,10 +282,10 @@ def _check_ledger(engine: Engine, values: Mapping[str, Any]) -> None:
 
 def _warn_of_spending(settings: RunSettings, epsilon: float) -> None:
     if settings.date is not None and settings.learn.get("ledger") is None:
-        days = parse_minutes(settings.window) // MINUTES_PER_DAY if settings.window else 0
-        overlap = f" Daily runs use each day's records {days} times." if days > 1 else ""
+        uses = -(-days_in(settings.window) // days_in(settings.refit_every))
+        overlap = f" The fits use each day's records up to {uses} times." if uses > 1 else ""
         log.warning(
-            f"Each date's run spends ε = {epsilon:g} again: 30 shared runs give a user who is in "
+            f"Each date's fit spends ε = {epsilon:g} again: 30 shared runs give a user who is in "
             f"all of them ε = {30 * epsilon:g}.{overlap} "
             "To keep the account and stop at a limit, give `ledger` and `budget` under [learn]."
         )
@@ -337,15 +298,13 @@ def _warn_of_spending(settings: RunSettings, epsilon: float) -> None:
 
 def _sweep_other_dates(engine: Engine, out: str) -> None:
     """Publishing looks beside the target, but `lake/{date}/agents` has a folder a date."""
-    pattern = _filled(out, dict.fromkeys(_placeholders(_ANY_DAY, 1), "*"))
-    folders = re.sub(r"\*+", "*", pattern).rstrip("/").rpartition("/")[0]
-    if pattern != out and "*" in folders:
-        cut = folders.rfind("/", 0, folders.index("*")) + 1
-        sweep(storage_path(engine.spark, folders[:cut] or "."), folders[cut:])
+    folders = for_any_date(out).rpartition("/")[0]
+    if first_placeholder(out) and "*" in folders:
+        sweep(*split_pattern(engine, folders))
 
 
 def _check_shareable(run_folder: StoragePath, values: Mapping[str, Any]) -> None:
-    agents = _stage_folders(values)["generate"]
+    agents = stage_folders(values)["generate"]
     if agents.startswith("shareable/") and "privacy" not in read_manifest(run_folder / agents):
         raise DataError(
             "The guarantee does not cover the locations or zones under [generate], so their agents "

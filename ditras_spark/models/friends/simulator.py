@@ -8,8 +8,9 @@ that circle's calendar. A crowd of many circles has one too, since the same even
 are not friends.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,7 @@ from ditras_spark.models.agents import ObservedSpans, Stays, first_slots, observ
 from ditras_spark.models.friends.parameters import Friendship, Rates
 from ditras_spark.models.routines.births import OBSERVED, Births, home_at
 from ditras_spark.models.routines.choices import Work
+from ditras_spark.models.routines.memory import no_pauses
 from ditras_spark.models.routines.mixture import trait_at
 from ditras_spark.models.routines.simulator import Lives
 from ditras_spark.models.routines.step import Plans, choose_second, live
@@ -198,6 +200,15 @@ class SocialLives(Lives):
     def among(self, agents: int) -> "SocialLives":
         return replace(self, graph=graph_of(self.friendship, agents, self.seed))
 
+    @property
+    def shared_state(self) -> dict[str, Any]:
+        """So that all keep their friends."""
+        return {name: getattr(self.friendship, name).tolist() for name in ("degrees", "extents")}
+
+    def with_shared_state(self, state: Mapping[str, Any]) -> "SocialLives":
+        kept = {name: np.array(values, np.float64) for name, values in state.items()}
+        return replace(self, friendship=self.friendship._replace(**kept))  # type: ignore[arg-type]
+
     def ties(self, ids: Integers) -> Integers:
         offsets, others = friends_of(self.graph, np.array(ids, np.int64))
         pairs = np.stack([np.repeat(ids, np.diff(offsets)), others], axis=1)
@@ -222,7 +233,8 @@ class SocialLives(Lives):
             start_slots=first, end_slots=first + 1
         )
         unseen = Stays(*np.empty((4, len(people)), np.int64))
-        live(work, self._rules, people, spans, super().plans(work, spans, people), unseen)
+        plans = super().plans(work, spans, people)
+        live(work, self._rules, people, spans, plans, no_pauses(), unseen)
 
     def _share_anchors(self, work: Work, people: Records, ids: Integers) -> None:
         """An anchor moves to the circle's most liked place that is about as far from home.

@@ -28,22 +28,24 @@ PER_USER_SETTINGS = frozenset(
         *("keep_offsets", "offset_col", "offset_unit"),
         *("source", "slot", "max_gap", "from", "to", "max_distance", "max_bad_share"),
         *("trip_gap", "stay_radius", "min_stay", "max_speed_kmh", "max_accuracy", "accuracy_col"),
+        *("feed_faults", "feed_history", "drop_duplicates", "smooth_cells", "merge_sites"),
+        "tiles",  # of a public table; without one the list comes from records: see `objections`
         *("min_records_per_day", "ping_pong", "rare_location_share", "min_locations"),
         *("min_records_per_hour", "min_trips_per_day"),  # over a stated period: see `objections`
     }
 )
 
 _TERRITORY = (
-    "The territory came from records: by --tiles, from an earlier output, or from a table that "
-    "has their users or times. A list of the places that someone visited gives those people "
-    "away. Declare a public one, such as all towers, census areas or a whole grid, with "
-    "--locations FILE. docs/sharing.md shows how to make a grid."
+    "The territory came from records: by --tiles alone, from an earlier output, or from a "
+    "table that has their users or times. A list of the places that someone visited gives those "
+    "people away. Declare a public one, such as all towers, census areas or a whole grid, "
+    "with --locations FILE. docs/sharing.md shows how to make a grid."
 )
 _CALLEES = (
     "--callee-col lets one caller's records make or change any number of other users. Leave it "
     "out, with --callee-location-col."
 )
-_KNOWN_OBJECTIONS = {"tiles": _TERRITORY, "callee_col": _CALLEES, "callee_location_col": _CALLEES}
+_KNOWN_OBJECTIONS = {"callee_col": _CALLEES, "callee_location_col": _CALLEES}
 _PERIOD = (
     "Users were filtered by rates over a period that came from the records, so one user's dates "
     "could change who else is kept. Declare the period with --from and --to."

@@ -8,12 +8,14 @@ import math
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ditras_spark.base.units import MINUTES_PER_DAY, Clock
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.coverage import WEEK_HOURS
 from ditras_spark.core.gravity_tree import NOWHERE, straight_m2
 from ditras_spark.core.jit import inlined_subroutine, subroutine, unsigned
+from ditras_spark.models.routines.inputs import StayInputs
 from ditras_spark.models.routines.network import Floats32
 from ditras_spark.models.routines.structs import (
     Row,
@@ -144,6 +146,47 @@ class Location(Struct):
     last_slot: np.float32
 
 
+class Known(Struct):
+    """A `Location` that an agent knows, as it is stored."""
+
+    location: np.int32
+    stays: np.float32
+    slots: np.float32
+    last_arrival: np.float32
+    last_slot: np.float32
+
+
+class KnownLists(NamedTuple):
+    """Agent i has the `rows` from `offsets[i]` to `offsets[i + 1]`."""
+
+    offsets: Integers
+    rows: Row
+
+
+class Paused(Struct):
+    life: Life
+    stay: StayInputs
+
+
+class Pauses(NamedTuple):
+    """Where a batch's lives stand between two runs.
+
+    Attributes:
+        paused: one for each agent; none if no life is to be paused.
+        recent: agents × the last slots: their locations. It has no column unless they resume.
+    """
+
+    paused: Row
+    recent: NDArray[np.int32]
+    known_before: KnownLists
+    known_after: KnownLists
+
+
+def no_pauses() -> Pauses:
+    none = KnownLists(np.zeros(1, np.int64), np.zeros(0, Known.dtype))
+    return Pauses(aligned_zeros(0, Paused.dtype), np.zeros((0, 0), np.int32), none, none)
+
+
 class Memory(NamedTuple):
     """It serves a batch, agent by agent.
 
@@ -255,15 +298,20 @@ def add_anchor(memory: Memory, points: Floats, person: Person, rank: int) -> Non
     life = memory.life
     places = life.places
     number = _get_to_know(memory, points, person.anchors[rank].location)
-    places.is_anchor[number] = 1
     life.anchors += 1
+    _schedule_anchor(life, number, person, rank)
+    # So that the anchors still to come make up for those that lie too near or too far.
+    share = places.visits_per_slot[number] / life.trips_per_slot
+    life.from_home_shortfall += share * (life.traits.from_home_km - places.from_home_km[number])
+
+
+@subroutine
+def _schedule_anchor(life: Life, number: int, person: Person, rank: int) -> None:
+    life.places.is_anchor[number] = 1
     if rank == 0:
         _schedule_second(life, number)
     else:
         _schedule_further(life, number, person.anchors[rank].traits)
-    # So that the anchors still to come make up for those that lie too near or too far.
-    share = places.visits_per_slot[number] / life.trips_per_slot
-    life.from_home_shortfall += share * (life.traits.from_home_km - places.from_home_km[number])
 
 
 class _Timetable(NamedTuple):
@@ -331,11 +379,73 @@ def _schedule_further(life: Life, number: int, own: Any) -> None:
 def begin_life(memory: Memory, points: Floats, person: Person, slot: int) -> None:
     """At home, knowing no other place."""
     life = memory.life
+    _start_from(memory, memory.newborn, points, person)
+    life.first_slot = slot
+    skip_to(memory, slot)
+    _get_to_know(memory, points, person.home)
+
+
+@subroutine
+def resume_life(
+    memory: Memory, points: Floats, person: Person, pauses: Pauses, agent: int, slot: int
+) -> None:
+    """Two of its places may have become one location. Then only the first is used."""
+    life = memory.life
+    _start_from(memory, pauses.paused[agent].life, points, person)
+    life.known = 0
+    known = pauses.known_before
+    for row in range(known.offsets[agent], known.offsets[agent + 1]):
+        stored = known.rows[row]
+        seen = memory.locations[stored.location]
+        if not seen.is_known:
+            _copy_visits(stored, seen)
+            seen.is_known = 1
+            memory.known[life.known] = stored.location
+            life.known += 1
+    for number in range(life.familiar - 1, -1, -1):
+        _locate(life, points, number, life.locations[number])
+        memory.locations[life.locations[number]].familiar = number + 1
+    for rank in range(life.anchors):
+        _schedule_anchor(life, rank + 1, person, rank)
+    life.slot = slot - life.first_slot
+    _set_clock(life, slot)
+    recent = pauses.recent[agent]
+    for ago in range(1, min(len(recent), life.slot) + 1):
+        _note_location(memory.history, life.slot - ago, recent[len(recent) - ago])
+
+
+@subroutine
+def pause_life(memory: Memory, pauses: Pauses, agent: int) -> None:
+    copy_struct(memory.life, pauses.paused[agent].life)
+    known = pauses.known_after
+    row = known.offsets[agent]
+    for location in memory.known[: memory.life.known]:
+        known.rows[row].location = location
+        _copy_visits(memory.locations[location], known.rows[row])
+        row += 1
+    known.offsets[agent + 1] = row
+
+
+@inlined_subroutine
+def _copy_visits(source: Any, target: Any) -> None:
+    target.stays = source.stays
+    target.slots = source.slots
+    target.last_arrival = source.last_arrival
+    target.last_slot = source.last_slot
+
+
+@subroutine
+def _start_from(memory: Memory, past: Life, points: Floats, person: Person) -> None:
+    """With no known location and no history, and with all that follows from the person."""
+    life = memory.life
     for location in memory.known[: life.known]:
         clear(memory.locations[location])
     for index in range(len(memory.history)):
         memory.history[index] = NOWHERE
-    copy_struct(memory.newborn, life)
+    copy_struct(past, life)
+    life.slot_minutes = memory.newborn.slot_minutes
+    life.day_slots = memory.newborn.day_slots
+    life.short_trip_m2 = memory.newborn.short_trip_m2
     life.traits = person.traits
     own = life.traits
     for habit in range(HABIT_COUNT):
@@ -349,9 +459,6 @@ def begin_life(memory: Memory, points: Floats, person: Person, slot: int) -> Non
     life.trips_per_slot = math.exp(own.trip_rate) * life.slot_minutes / 60
     life.leaving_minute = _minute_of_day(life, own.leaving_hour)
     life.returning_minute = _minute_of_day(life, own.returning_hour)
-    life.first_slot = slot
-    skip_to(memory, slot)
-    _get_to_know(memory, points, person.home)
 
 
 @inlined_subroutine
@@ -374,6 +481,11 @@ def skip_to(memory: Memory, slot: int) -> None:
         _note_location(memory.history, unseen, NOWHERE)
     life.slot = own_slot
     life.trips_today = 0
+    _set_clock(life, slot)
+
+
+@inlined_subroutine
+def _set_clock(life: Life, slot: int) -> None:
     life.weekday = weekday_of(minute_at(slot, life.slot_minutes))
     _set_time_of_day(life, slot % life.day_slots)
 
@@ -475,15 +587,11 @@ def _get_to_know(memory: Memory, points: Floats, location: int) -> int:
         life.familiar += 1
     else:
         number = _forget_one(memory)
-    life.locations[number] = location
-    places.location[number] = location
+    _locate(life, points, number, location)
     places.visits.stays[number] = seen.stays
     places.visits.slots[number] = seen.slots
     places.visits.last_arrival[number] = seen.last_arrival
     places.visits.last_slot[number] = seen.last_slot if seen.is_known else _LONG_AGO
-    places.from_home_km[number] = log_km(straight_m2(points, life.locations[HOME], location))
-    for axis in range(3):
-        places.offsets_m[axis, number] = points[location, axis] - life.home_point[axis]
     if not seen.is_known:
         memory.known[life.known] = location
         life.known += 1
@@ -491,6 +599,16 @@ def _get_to_know(memory: Memory, points: Floats, location: int) -> int:
     seen.is_known = 1
     seen.familiar = number + 1
     return number
+
+
+@inlined_subroutine
+def _locate(life: Life, points: Floats, number: int, location: int) -> None:
+    places = life.places
+    life.locations[number] = location
+    places.location[number] = location
+    places.from_home_km[number] = log_km(straight_m2(points, life.locations[HOME], location))
+    for axis in range(3):
+        places.offsets_m[axis, number] = points[location, axis] - life.home_point[axis]
 
 
 @inlined_subroutine
@@ -513,11 +631,12 @@ def _forget_one(memory: Memory) -> int:
     use = np.where((numbers > life.anchors) * (numbers != life.here), use, np.inf)
     number = int(lowest_of(np.where(use == lowest_of(use), numbers, FAMILIAR)))
     seen = memory.locations[life.locations[number]]
-    seen.familiar = 0
-    seen.stays = visits.stays[number]
-    seen.slots = visits.slots[number]
-    seen.last_arrival = visits.last_arrival[number]
-    seen.last_slot = visits.last_slot[number]
+    if seen.familiar == number + 1:  # or it has become one with another place
+        seen.familiar = 0
+        seen.stays = visits.stays[number]
+        seen.slots = visits.slots[number]
+        seen.last_arrival = visits.last_arrival[number]
+        seen.last_slot = visits.last_slot[number]
     for weekday in range(7):
         places.slots_by_weekday[weekday, number] = 0
     for hour in range(24):

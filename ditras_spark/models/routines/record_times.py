@@ -32,6 +32,7 @@ from ditras_spark.core.random import (
 from ditras_spark.core.record_timing import (
     GAP_EDGES_S,
     HOUR_S,
+    NO_RECORD,
     SlotTraces,
     TimedUsers,
     Timing,
@@ -81,8 +82,6 @@ _PLAIN_WEIGHT = 2
 _LEAST_PLAIN_USERS = 0.02
 
 _RECORDS_AT_ONCE = 2**17
-# In place of the last record's time, at the start of a trace.
-_NO_RECORD = -(2**62)
 # Purposes of the draws at one second.
 _AFTER_A_RECORD = 0
 _AT_A_START = 1
@@ -195,16 +194,16 @@ class RecordProcess:
     pace: Pace
 
     def __call__(
-        self, traces: SlotTraces, keys: Integers, seed: int
+        self, traces: SlotTraces, keys: Integers, seed: int, earlier_s: Integers
     ) -> Iterator[tuple[Integers, Integers]]:
         in_bursts = np.log1p(self._levels(keys, seed, BURSTS)) / burst_hazard(self.pace.by_gap)
         rates = np.column_stack([in_bursts, self._levels(keys, seed, SILENCES)])
         own_keys = np.array(keys, np.int64)
-        progress = np.array([0, _NO_RECORD])
+        progress = np.array([0, NO_RECORD])
         while progress[0] < len(traces.user):
             found = np.empty((2, _RECORDS_AT_ONCE), np.int64)
             used = _draw_records(
-                traces, self.pace, rates, own_keys, seed, new_stream(), progress, found
+                traces, self.pace, rates, own_keys, earlier_s, seed, new_stream(), progress, found
             )
             yield found[0, :used], found[1, :used]
 
@@ -221,6 +220,7 @@ def _draw_records(
     pace: Pace,
     rates: Floats,
     keys: Integers,
+    earlier_s: Integers,
     seed: int,
     stream: Stream,
     progress: Integers,
@@ -233,14 +233,16 @@ def _draw_records(
     while stay < len(traces.user) and used < found.shape[1]:
         user = traces.user[stay]
         open_stream(stream, seed, keys[user], RECORD_TIME)
-        if last_s == _NO_RECORD:
+        if last_s == NO_RECORD and earlier_s[user] != NO_RECORD:
+            last_s = earlier_s[user]
+        elif last_s == NO_RECORD:
             start_s = traces.start_slot[stay] * traces.slot_s
             open_draw(stream, stream[0], start_s, _AT_A_START)
             last_s = start_s + int(uniform(stream) * traces.slot_s)
         else:
             open_draw(stream, stream[0], last_s, _AFTER_A_RECORD)
             last_s = _next_record(traces, stay, pace, rates[user], last_s, stream)
-            if last_s == _NO_RECORD:
+            if last_s == NO_RECORD:
                 stay += 1
                 continue
             stay += last_s >= traces.end_slot[stay] * traces.slot_s
@@ -263,7 +265,7 @@ def _next_record(
     if free_s < from_s:
         return free_s
     if from_s == to_s:
-        return _NO_RECORD
+        return NO_RECORD
     _, whole = _wait(pace, rates, last_s, from_s, to_s, math.inf)
     within = -math.log1p(uniform(stream) * math.expm1(-whole))
     return min(_wait(pace, rates, last_s, from_s, to_s, within)[0], to_s - 1)

@@ -27,7 +27,7 @@ from ditras_spark.models.routines.choices import (
 )
 from ditras_spark.models.routines.geography import VISITS, Geography, centrality_of
 from ditras_spark.models.routines.inputs import LEAVING, TO_ELSEWHERE, TO_FAMILIAR
-from ditras_spark.models.routines.memory import describe_anchor
+from ditras_spark.models.routines.memory import describe_anchor, no_pauses
 from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.parameters import Parameters
 from ditras_spark.models.routines.step import NEVER, Rules, live, only_arrivals
@@ -87,7 +87,15 @@ class Replay:
         stays = self.stays
         plans = only_arrivals(stays.offsets, np.array(stays.start_slot), np.array(stays.location))
         rules = Rules(math.inf, True, renewal_minute)
-        live(work, rules, people, observed_like(stays), plans, Stays(*np.empty((4, 0), np.int64)))
+        live(
+            work,
+            rules,
+            people,
+            observed_like(stays),
+            plans,
+            no_pauses(),
+            Stays(*np.empty((4, 0), np.int64)),
+        )
         return work.recorded
 
 

@@ -28,6 +28,7 @@ from ditras_spark.models.people import (
     Born,
     Change,
     JobCounts,
+    PausedLives,
     Persons,
     PersonSimulation,
     Reach,
@@ -44,9 +45,17 @@ from ditras_spark.models.routines.choices import (
 )
 from ditras_spark.models.routines.geography import Geography, centrality_of
 from ditras_spark.models.routines.jobs import Jobs, Offers, no_jobs, unpriced_jobs
+from ditras_spark.models.routines.memory import Pauses, no_pauses
 from ditras_spark.models.routines.mixture import new_trait_buffer
 from ditras_spark.models.routines.parameters import Parameters
 from ditras_spark.models.routines.scenario import UsualLives, grid_of
+from ditras_spark.models.routines.states import (
+    States,
+    before_birth,
+    columns_of,
+    state_schema,
+    states_in,
+)
 from ditras_spark.models.routines.step import NEVER, Plans, Rules, live, only_arrivals
 from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, minute_at
@@ -70,7 +79,7 @@ class Lives(PersonSimulation):
 
     def stays(self, batch: ObservedSpans) -> Stays:
         if self.changes:
-            return _from_start(self._usual_lives(batch).stays_under(self.changes), batch)
+            return _from_start(self._usual_lives(batch)[0].stays_under(self.changes), batch)
         work = self.work()
         people = self.people(work, batch)
         if self.is_like:
@@ -97,6 +106,8 @@ class Lives(PersonSimulation):
 
     def attributes(self, batch: ObservedSpans) -> dict[str, pa.Array]:
         known = self._known_of(batch)
+        if known.states is not None:
+            return dict(known.columns)
         groups = self.parameters.groups
         group = self._groups_of(known)
         lacking = [name for name in groups.values if name not in known.columns]
@@ -124,7 +135,25 @@ class Lives(PersonSimulation):
         return replace(self, changes=changes)
 
     def reach_of_changes(self, batch: ObservedSpans) -> dict[str, Reach]:
-        return self._usual_lives(batch).reach_of(self.changes, batch.start_slots[0])
+        return self._usual_lives(batch)[0].reach_of(self.changes, batch.start_slots[0])
+
+    @property
+    def state_schema(self) -> pa.Schema:
+        return state_schema()
+
+    def paused_after(self, batch: ObservedSpans) -> PausedLives:
+        usual, states = self._usual_lives(batch, is_paused=True)
+        week = self.clock.period_slots("week") + 1  # and the slot from which its first trip began
+        recent = usual.places[:, -week:]
+        recent = np.pad(recent, [(0, 0), (week - recent.shape[1], 0)], "edge")
+        known = self._known_of(batch)
+        work = np.where(known.work == UNDECIDED, usual.anchors.work, known.work)
+        return PausedLives(
+            usual.stays_under(self.changes),
+            Anchors(usual.anchors.home.copy(), work),
+            usual.attributes,
+            columns_of(states, recent),
+        )
 
     def work(self) -> Work:
         networks = self.parameters.packed_networks
@@ -205,31 +234,51 @@ class Lives(PersonSimulation):
             first += len(part.ids)
         return offers
 
-    def _lived(self, work: Work, people: Records, spans: ObservedSpans) -> Stays:
+    def _lived(
+        self, work: Work, people: Records, spans: ObservedSpans, pauses: Pauses | None = None
+    ) -> Stays:
         """It leaves in `people` the locations of their further anchors."""
+        pauses = pauses or no_pauses()
         stays = np.empty((4, (spans.end_slots - spans.start_slots).sum()), np.int64)
-        plans = self.plans(work, spans, people)
-        used = live(work, self._rules, people, spans, plans, Stays(*stays))
+        planned = spans
+        if pauses.recent.size:  # a meeting of the day before may still go on
+            planned = spans._replace(start_slots=spans.start_slots - self.clock.slots_per_day)
+        plans = self.plans(work, planned, people)
+        used = live(work, self._rules, people, spans, plans, pauses, Stays(*stays))
         return Stays(*stays[:, :used])
 
-    def _usual_lives(self, batch: ObservedSpans) -> UsualLives:
+    def _usual_lives(
+        self, batch: ObservedSpans, *, is_paused: bool = False
+    ) -> tuple[UsualLives, States]:
+        """With the warm-up of new agents, or the last week of those who resume."""
         work = self.work()
-        people = self.people(work, batch)
-        spans = self._with_warm_up(batch)
-        places = grid_of(self._lived(work, people, spans), len(people))
-        return UsualLives(
+        stored = self._known_of(batch).states
+        spans = batch if stored else self._with_warm_up(batch)
+        slots = int(spans.end_slots[0] - spans.start_slots[0])
+        if stored:
+            states = states_in(stored, slots)
+        elif is_paused:
+            states = before_birth(self.people(work, batch), slots)
+        else:
+            states = States(self.people(work, batch), no_pauses())
+        people, pauses = states
+        places = grid_of(self._lived(work, people, spans, pauses), len(people))
+        if stored:
+            places = np.hstack([pauses.recent, places])
+        usual = UsualLives(
             seed=self.seed,
             ids=batch.ids,
             keys=people["key"].astype(np.int64),
             anchors=Anchors(people["home"], work_of(people)),
             attributes=self.attributes(batch),
-            slots=np.arange(spans.start_slots[0], spans.end_slots[0]),
+            slots=np.arange(spans.end_slots[0] - places.shape[1], spans.end_slots[0]),
             places=places,
             sunday=partial(self._sunday, work, people, batch.ids),
             clock=self.clock,
             table=self.geography.table,
             reach_m2=self.reach_m2,
         )
+        return usual, states
 
     def _sunday(self, work: Work, people: Records, ids: Integers, day: int) -> Integers:
         """The same people with other luck, so that no two holidays are alike."""

@@ -53,7 +53,16 @@ from ditras_spark.models.routines.inputs import (
     TO_FAMILIAR,
     TO_SECOND,
 )
-from ditras_spark.models.routines.memory import add_anchor, arrive, begin_life, skip_to, spend_slot
+from ditras_spark.models.routines.memory import (
+    Pauses,
+    add_anchor,
+    arrive,
+    begin_life,
+    pause_life,
+    resume_life,
+    skip_to,
+    spend_slot,
+)
 from ditras_spark.models.routines.structs import Records, by_reference
 from ditras_spark.models.routines.traces import log_km
 from ditras_spark.models.routines.traits import HABIT_COUNT, Person
@@ -117,13 +126,16 @@ def live(
     people: Records,
     spans: ObservedSpans,
     plans: Plans,
+    all_pauses: Pauses,
     stays: Stays,
 ) -> int:
     """Returns the number of `stays`, which only generating writes."""
     work = by_reference(whole_work)
+    pauses = by_reference(all_pauses)
     chooser = work.chooser
     life = work.memory.life
     points = work.geography.table.tree.points
+    goes_on = all_pauses.recent.shape[1] > 0
     is_real = chooser.task != GENERATING
     used = 0
     for number in range(len(people)):
@@ -138,11 +150,14 @@ def live(
         for span in range(spans.offsets[number], spans.offsets[number + 1]):
             start = spans.start_slots[span]
             end = spans.end_slots[span]
-            skip_to(work.memory, start)
+            if goes_on:
+                _resume(work, person, pauses, number, start)
+            else:
+                skip_to(work.memory, start)
             for slot in range(start, end):
                 leg = Leg(life.locations[life.here], person.home, rules.reach_m2)
                 given = leg.origin if is_real else NOWHERE
-                resumes = slot == start
+                resumes = slot == start and not goes_on
                 if life.minute == rules.renewal_minute and not resumes:
                     _settle(work, rules, person, slot)
                     given = leg.origin
@@ -162,10 +177,21 @@ def live(
                     if slot > start:
                         stays.end_slots[used - 1] = slot
                     used += 1
+        if len(all_pauses.paused):
+            pause_life(work.memory, pauses, number)
+            pauses.paused[number].stay = chooser.stay.here
         for habit in range(HABIT_COUNT if is_real else 0):
             outcome = work.recorded.outcomes[number]
             outcome.habit_shares[habit] = life.habit_counts[habit] / life.trips
     return used
+
+
+@subroutine
+def _resume(work: Work, person: Person, pauses: Pauses, agent: int, slot: int) -> None:
+    resume_life(work.memory, work.geography.table.tree.points, person, pauses, agent, slot)
+    work.chooser.stay.here = pauses.paused[agent].stay
+    take_in_stay(work)
+    work.chooser.described_until = 0
 
 
 @inlined_subroutine

@@ -21,7 +21,9 @@ def calls(tmp_path, monkeypatch):
     dated = calls.assign(date=calls["timestamp"].dt.strftime("%Y-%m-%d"))
     dated.to_parquet("lake/calls", partition_cols=["date"], index=False)
     by_date = "partition_by_date = true"  # which would start Spark
-    Path("daily.toml").write_text((ROOT / "conf/daily.toml").read_text().replace(by_date, ""))
+    Path("daily.toml").write_text(
+        (ROOT / "tests/daily_twins.toml").read_text().replace(by_date, "")
+    )
     return calls
 
 

@@ -68,7 +68,7 @@ def test_unusable_records_name_their_cause_and_publish_nothing(prepare, calls, w
 def test_wrong_flags_are_reported_together(prepare):
     flags = ["--tiles", "h3:99", "--locations", "towers.csv", "--timezone", "Rome", "--slot", "7m"]
     message = prepare(*flags, code=2).err
-    for words in ("h3:8", "Europe/Rome", "does not divide a day", "either --locations"):
+    for words in ("h3:8", "Europe/Rome", "does not divide a day"):
         assert words in message
 
 

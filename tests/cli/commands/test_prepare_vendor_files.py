@@ -114,9 +114,9 @@ def test_towers_may_move_and_may_lack_a_position(prepare, result):
     assert "location 3 has no position" in prepare(calls=calls, towers=towers).err
     stays = pd.read_parquet("out/stays").sort_values("start_time")
     assert stays[["location_id", "lat"]].to_numpy().tolist() == [
-        ["1", 45.0],
-        ["2", 46.0],
-        ["1@2024-01-03", 45.5],
+        [-1, 45.0],
+        [2, 46.0],
+        [1, 45.5],
     ]
     assert result().details["rows"]["dropped"] == {
         "location not in service": 1,

@@ -4,7 +4,15 @@ import pytest
 
 from tests.small_town import ROOT, manifest_of, stays_in, write_town
 
-DAILY = ["run", "--config", ROOT / "conf/daily.toml", "--window", "7d", "--date", "2025-03-11"]
+DAILY = [
+    "run",
+    "--config",
+    ROOT / "tests/daily_twins.toml",
+    "--window",
+    "7d",
+    "--date",
+    "2025-03-11",
+]
 
 
 @pytest.fixture
