@@ -16,6 +16,7 @@ import pandas as pd
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.geometry import SPHERE, axes_of, points_of
 from ditras_spark.base.logs import log
+from ditras_spark.base.tables import counted
 from ditras_spark.base.units import EPOCH
 from ditras_spark.core.arrays import Counts, Floats, Integers, Mask
 from ditras_spark.core.record_timing import HOUR_S
@@ -93,10 +94,10 @@ class CheckedFeed(NamedTuple):
     facts: dict[str, Any]
 
 
-def checked_feed(watch: FeedWatch, counted: Mapping[str, Counts], source: str) -> CheckedFeed:
+def checked_feed(watch: FeedWatch, sums: Mapping[str, Counts], source: str) -> CheckedFeed:
     """Warns of each fault, or stops."""
     options = watch.options
-    own = watch.feed(counted)
+    own = watch.feed(sums)
     feed = own.beside(watch.history.feed) if watch.history.feed else own
     check = _Check(own, feed, watch.locations)
     _, to_s = window_s(options)
@@ -256,8 +257,9 @@ class _Check:
     def _shortfall(self, run: slice) -> str:
         records = self.feed.counts.records.sum(axis=1)
         usual = self._usual_records[run].sum()
-        came = f"only {records[run].sum():,}" if records[run].any() else "no"
-        return f"{came} records came, where about {usual:,.0f} are usual"
+        total = int(records[run].sum())
+        came = f"only {counted(total, 'record')}" if total else "no records"
+        return f"{came} came, where about {usual:,.0f} are usual"
 
     @cached_property
     def _usual_records(self) -> Floats:
