@@ -26,7 +26,14 @@ FITTED = "fitted"
 
 _DAY = datetime.timedelta(days=1)
 _MOST_NIGHTS_CAUGHT_UP = 31
-_NOT_OF_THE_MODEL = ("feed_faults", "max_bad_share", "ledger", "budget", "raise_budget_from")
+_NOT_OF_THE_MODEL = (
+    "feed_faults",
+    "max_bad_share",
+    "ledger",
+    "budget",
+    "budget_delta",
+    "raise_budget_from",
+)
 
 
 def nightly_problems(values: Values) -> list[str]:

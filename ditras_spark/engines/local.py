@@ -30,6 +30,7 @@ from ditras_spark.engines.table import (
     Table,
     Value,
     columns_of,
+    first_rows,
     partitions_of,
     runs,
     sort_keys,
@@ -135,12 +136,8 @@ class LocalTable:
         return self._reduced(lambda some: some.sort_by(sort_keys(order))[:rows], 2 * rows)
 
     def head(self, rows: int) -> pa.Table:
-        found = self.schema.empty_table()
-        for batch in chain.from_iterable(partition() for partition in self.partitions):
-            found = pa.concat_tables([found, pa.table(batch)])
-            if len(found) >= rows:
-                break
-        return found[:rows]
+        batches = chain.from_iterable(partition() for partition in self.partitions)
+        return pa.Table.from_batches(first_rows(batches, rows), self.schema)
 
     def write(self, folder: StoragePath) -> int:
         def write_partition(number: int) -> int:

@@ -136,6 +136,15 @@ class Engine(Protocol):
         """Sends a large value to each machine once. The result fetches it, in a mapper."""
 
 
+def first_rows(batches: Batches, rows: int) -> Batches:
+    """It asks for no batch after the one that has the last of them."""
+    for batch in batches:
+        yield batch[:rows]
+        rows -= len(batch)
+        if rows <= 0:
+            return
+
+
 def chained(first: Mapper | None, second: Mapper) -> Mapper:
     return second if first is None else lambda batches: second(first(batches))
 

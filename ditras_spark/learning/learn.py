@@ -77,6 +77,7 @@ def learn(
     attributes_cols: NamedColumns | None = None,
     ledger: str | os.PathLike[str] | None = None,
     budget: float | None = None,
+    budget_delta: float | None = None,
     raise_budget_from: float | None = None,
     **options: Unpack[LearnKeywords],
 ) -> Model:
@@ -88,6 +89,7 @@ def learn(
         ties_cols, attributes_cols: which of their columns is which, as `{"user_id": "caller"}`.
         ledger: with `epsilon`, the file that keeps account of what all runs have spent.
         budget: the ε that they may spend together. A run that would pass it raises `DataError`.
+        budget_delta: their δ. With it the ledger adds up ρ, which charges many runs far less.
         raise_budget_from: the ledger's budget so far, to raise it to `budget`.
         options: the flags of `ditras learn`, such as `period="week"`.
 
@@ -101,6 +103,7 @@ def learn(
     accounting = {
         "ledger": os.fspath(ledger) if isinstance(ledger, os.PathLike) else ledger,
         "budget": budget,
+        "budget_delta": budget_delta,
         "raise_budget_from": raise_budget_from,
     }
     checked = AccountedOptions.checked({**options, **accounting})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
+from decimal import Decimal
 from typing import Any
 
 import pyarrow as pa
@@ -13,6 +14,7 @@ from ditras_spark.base.settings import PathText, Settings
 from ditras_spark.core.users import Batches, UserBatch
 from ditras_spark.engines.table import Table
 from ditras_spark.engines.users import EngineUsers
+from ditras_spark.models.catalogue import family_to_learn
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.storage.ledger import (
     Account,
@@ -32,6 +34,13 @@ class _LedgerOptions(Settings):
     budget: float | None = Field(
         None, gt=0, exclude=True, description="the ε that all runs of the --ledger may spend"
     )
+    budget_delta: float | None = Field(
+        None,
+        gt=0,
+        le=0.01,
+        exclude=True,
+        description="their δ; the ledger then adds up ρ, which charges many runs far less",
+    )
     raise_budget_from: float | None = Field(
         None, gt=0, exclude=True, description="the ledger's budget so far, to raise it to --budget"
     )
@@ -50,7 +59,7 @@ def _ledger_conflicts(values: Mapping[str, Any]) -> list[str]:
     budget = values.get("budget")
     earlier = values.get("raise_budget_from")
     if ledger is None:
-        if budget is None and earlier is None:
+        if budget is None and earlier is None and values.get("budget_delta") is None:
             return []
         return ["A budget needs --ledger FILE, which keeps its account."]
     found = []
@@ -112,14 +121,20 @@ def charge_for(
     """Refuses a run that the ledger could not pay for now, and writes nothing."""
     assert options.epsilon is not None
     assert options.budget is not None
-    earlier = options.raise_budget_from
+    rho = family_to_learn(options).rho_of(options) if options.budget_delta else None
     request = Request(
         epsilon=as_typed(options.epsilon),
         delta=as_typed(options.delta),
         budget=as_typed(options.budget),
-        raise_budget_from=None if earlier is None else as_typed(earlier),
+        raise_budget_from=_if_given(options.raise_budget_from),
         dataset=dataset,
         out=out,
+        rho=_if_given(rho),
+        budget_delta=_if_given(options.budget_delta),
     )
     ledger.check(request)
     return Charge(ledger, request)
+
+
+def _if_given(number: float | None) -> Decimal | None:
+    return None if number is None else as_typed(number)

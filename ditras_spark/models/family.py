@@ -130,12 +130,19 @@ class Family(ABC):
         """`learn`, for a family that `takes_persons`."""
         raise NotImplementedError
 
+    def rho_of(self, options: LearnOptions) -> float | None:
+        """The most that learning spends, if its noise is Gaussian."""
+        return None
+
     def with_ties(self, model: Model, sample: TiedSample, seed: int) -> Model:
         """The rest of learning, for a family that `makes_ties`."""
         raise NotImplementedError
 
     @abstractmethod
     def simulation(self, model: Model, locations: pd.DataFrame, run: Run) -> Simulation: ...
+
+    def makes_records(self, model: Model) -> bool:
+        return False
 
     def recorder(self, model: Model) -> Recorder:
         """For `generate --records`. It raises if the model cannot make any."""

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from decimal import MAX_PREC, Context, Decimal
+from decimal import MAX_PREC, ROUND_CEILING, Context, Decimal
 from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -24,6 +24,7 @@ from typing import TYPE_CHECKING, Annotated
 import psutil
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
+from ditras_spark.base.concentrated_privacy import epsilon_of
 from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.logs import log, without_secrets
 from ditras_spark.base.version import PRODUCT
@@ -35,8 +36,10 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 _HEADER = {"kind": "ledger", "product": PRODUCT}
-_FORMAT_VERSION = 1
+_PLAIN_VERSION = 1
+_VERSION_WITH_RHO = 2
 _NO_ROUNDING = Context(prec=MAX_PREC)
+_UPWARDS = Context(prec=6, rounding=ROUND_CEILING)
 _Amount = Annotated[Decimal, Field(ge=0)]
 
 # On these a hard link is made at once or not at all, and what was synced outlasts a power cut.
@@ -54,7 +57,12 @@ _SNIFFED_BYTES = 100
 
 
 class Spend(BaseModel):
-    """One run's line. `budget` is the ledger's from that run on. Nothing here comes from users."""
+    """One run's line. Nothing here comes from users.
+
+    Attributes:
+        budget, budget_delta: the ledger's, from that run on.
+        rho: if given, it is charged in place of `epsilon` and `delta`.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -65,6 +73,8 @@ class Spend(BaseModel):
     budget: _Amount
     dataset: str | None
     out: str | None
+    rho: _Amount | None = None
+    budget_delta: _Amount | None = None
 
 
 @dataclass(frozen=True)
@@ -77,12 +87,37 @@ class Account:
         return self.spends[-1].budget if self.spends else None
 
     @property
+    def budget_delta(self) -> Decimal | None:
+        return self.spends[-1].budget_delta if self.spends else None
+
+    @property
+    def rho(self) -> Decimal:
+        return _total(spend.rho or Decimal(0) for spend in self.spends)
+
+    @property
+    def plain_delta(self) -> Decimal:
+        """That of the spends with no ρ."""
+        return _total(spend.delta for spend in self.spends if not spend.rho)
+
+    @property
     def epsilon(self) -> Decimal:
-        return _total(spend.epsilon for spend in self.spends)
+        """The sum of ρ takes all of the δ that the other spends leave."""
+        amounts = [spend.epsilon for spend in self.spends if not spend.rho]
+        if self.rho:
+            of_rho = epsilon_of(float(self.rho), float(self.delta - self.plain_delta))
+            amounts.append(_UPWARDS.create_decimal(of_rho))
+        return _total(amounts)
 
     @property
     def delta(self) -> Decimal:
-        return _total(spend.delta for spend in self.spends)
+        return self.budget_delta if self.rho and self.budget_delta else self.plain_delta
+
+    @property
+    def exceeds_delta(self) -> bool:
+        if self.budget_delta is None:
+            return False
+        left = self.budget_delta - self.plain_delta
+        return left <= 0 if self.rho else left < 0
 
     def left_of(self, budget: Decimal) -> Decimal:
         return _NO_ROUNDING.subtract(budget, self.epsilon)
@@ -92,8 +127,9 @@ class Account:
             return "nothing is spent"
         runs = f"{len(self.spends):,} runs" if len(self.spends) > 1 else "1 run"
         delta = f" and δ = {plain(self.delta)}" if self.delta else ""
+        rho = f", with ρ = {self.rho:.4g} in all" if self.rho else ""
         return (
-            f"{runs} spent ε = {plain(self.epsilon)}{delta}; "
+            f"{runs} spent ε = {plain(self.epsilon)}{delta}{rho}; "
             f"ε = {plain(self.left_of(self.budget))} is left of {plain(self.budget)}"
         )
 
@@ -113,8 +149,10 @@ def plain(amount: Decimal) -> str:
 
 
 def sealed(spends: Iterable[Spend]) -> bytes:
-    lines = [spend.model_dump(mode="json") for spend in spends]
-    content = _HEADER | {"format_version": _FORMAT_VERSION, "spends": lines}
+    """In the lowest version that can hold them, so that earlier releases read what they can."""
+    lines = [spend.model_dump(mode="json", exclude_defaults=True) for spend in spends]
+    version = _VERSION_WITH_RHO if any("budget_delta" in one for one in lines) else _PLAIN_VERSION
+    content = _HEADER | {"format_version": version, "spends": lines}
     document = content | {"checksum": manifest_checksum(content)}
     return f"{json.dumps(document, indent=2)}\n".encode()
 
@@ -130,7 +168,7 @@ def unsealed(stored: bytes) -> tuple[Spend, ...]:
     checksum = content.pop("checksum", None)
     if checksum != manifest_checksum(content):
         raise ValueError("does not match its checksum")
-    if content.get("format_version") != _FORMAT_VERSION:
+    if content.get("format_version") not in (_PLAIN_VERSION, _VERSION_WITH_RHO):
         raise ValueError(f"needs a later release of {PRODUCT}")
     try:
         return TypeAdapter(tuple[Spend, ...]).validate_python(content.get("spends"))
@@ -231,6 +269,8 @@ class Request:
     raise_budget_from: Decimal | None = None
     dataset: str | None = None
     out: str | None = None
+    rho: Decimal | None = None
+    budget_delta: Decimal | None = None
 
 
 class _Damage(Exception):
@@ -270,11 +310,21 @@ class Ledger:
         """Refuses what `spend` would refuse now, and writes nothing."""
         account = self.account()
         self._check_budget(account, request)
+        self._check_budget_delta(account, request)
+        after = Account((*account.spends, _spend_for(request, len(account.spends) + 1)))
+        if after.exceeds_delta:
+            raise DataError(
+                f"This run would take the ledger {self.file} beyond --budget-delta "
+                f"{request.budget_delta:g}, of which its runs with no ρ have spent δ = "
+                f"{account.plain_delta:g}. Nothing was spent or written. "
+                "Learn without --delta, or give the ledger a higher limit."
+            )
         left = account.left_of(request.budget)
-        if request.epsilon > left:
+        if after.epsilon > request.budget:
+            needed = _NO_ROUNDING.subtract(after.epsilon, account.epsilon)
             message = (
                 f"The ledger {self.file} has ε = {plain(left)} left of {plain(request.budget)}, "
-                f"and this run needs {plain(request.epsilon)}. Nothing was spent or written. "
+                f"and this run needs {plain(needed)}. Nothing was spent or written. "
             )
             if left > 0:
                 message += "Lower --epsilon, or generate from a model that you have. "
@@ -308,6 +358,18 @@ class Ledger:
             f"The ledger {self.file} has a budget of ε = {plain(held)}, not "
             f"{plain(request.budget)}. Give --budget {plain(held)}. {_how_to_raise(held)}"
         )
+
+    def _check_budget_delta(self, account: Account, request: Request) -> None:
+        """A ledger with none may take one on. It is raised only together with the budget."""
+        held = account.budget_delta
+        if held is None or held == request.budget_delta:
+            return
+        is_raised = request.raise_budget_from == account.budget
+        if not (is_raised and held < (request.budget_delta or 0)):
+            raise ConfigError(
+                f"The ledger {self.file} has a limit of δ = {held:g}. Give --budget-delta "
+                f"{held:g}. It can be raised only in a run that raises --budget too."
+            )
 
     def _file_of(self, number: int) -> StoragePath:
         return self.folder / f"{number:06}.json"
@@ -387,6 +449,8 @@ def _spend_for(request: Request, number: int) -> Spend:
         budget=request.budget,
         dataset=_for_readers(request.dataset),
         out=_for_readers(request.out),
+        rho=request.rho,
+        budget_delta=request.budget_delta,
     )
 
 

@@ -45,11 +45,17 @@ def _ledger_lines(ledger: Ledger) -> list[str]:
     account = ledger.account()
     lines = [f"{ledger.file}: ledger; {account}"]
     budget = None
+    budget_delta = None
     for spend in account.spends:
         if spend.budget != budget:
             lines.append(f"  budget {'raised' if budget else 'set'} to ε = {plain(spend.budget)}")
             budget = spend.budget
+        if spend.budget_delta != budget_delta:
+            budget_delta = spend.budget_delta
+            lines.append(f"  δ limited to {budget_delta:g}")
         amounts = f"ε = {plain(spend.epsilon)}, δ = {plain(spend.delta)}"
+        if spend.rho:
+            amounts += f", charged as ρ = {spend.rho:.4g}"
         purpose = f"{spend.dataset} to {spend.out}" if spend.out else "in Python"
         lines.append(f"  {spend.number:>4}  {spend.time}  {amounts}  {purpose}")
     return lines

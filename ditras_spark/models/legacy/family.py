@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from ditras_spark.base.concentrated_privacy import most_rho
 from ditras_spark.base.model import Model
 from ditras_spark.base.settings import first_fault
 from ditras_spark.models.ditras.family import ChainFamily
@@ -79,3 +80,12 @@ class Private(Calibrated):
         from ditras_spark.models.legacy.private import learn_private
 
         return learn_private(users, options)
+
+    def rho_of(self, options: LearnOptions) -> float | None:
+        from ditras_spark.models.legacy.private import BUDGET_SHARES
+        from ditras_spark.models.privacy.budget import is_gaussian_smaller
+
+        assert options.epsilon is not None
+        if is_gaussian_smaller(options.epsilon, options.delta, BUDGET_SHARES):
+            return most_rho(options.epsilon, options.delta)
+        return None

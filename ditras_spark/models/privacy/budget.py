@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ditras_spark.base.concentrated_privacy import most_rho
 from ditras_spark.base.errors import extra_module
 from ditras_spark.core.arrays import Counts, Floats, Integers, added
 from ditras_spark.core.jit import kernel
@@ -92,6 +93,14 @@ class Noisy(NamedTuple):
         return Noisy(values, self.deviation * (self.values.size / values.size) ** 0.5)
 
 
+def is_gaussian_smaller(epsilon: float, delta: float, shares: Mapping[str, float]) -> bool:
+    """Than Laplace noise, for histograms with these shares. A tiny δ would only add noise."""
+    if not delta:
+        return False
+    gaussian_variance = sum(share**2 for share in shares.values()) / (2 * most_rho(epsilon, delta))
+    return gaussian_variance < 2 * (sum(shares.values()) / epsilon) ** 2
+
+
 class Budget:
     """Each statistic is released once, in the order of `shares`; OpenDP refuses any more.
 
@@ -103,12 +112,10 @@ class Budget:
     ) -> None:
         """Sums that are bounded only `in_2_norm` need Gaussian noise, and so a δ."""
         self._dp, self._shares, self._asked = _opendp(), shares, (epsilon, delta)
-        # The deviation of a statistic with a share of 1. A tiny δ would only add noise.
-        deltas = {delta} if in_2_norm else {0.0, delta}
         assert delta or not in_2_norm
-        deviations = {d: self._least_deviation(epsilon, d) for d in deltas}
-        self._delta = min(deviations, key=deviations.__getitem__)
-        self._deviation = deviations[self._delta]
+        self._delta = delta if in_2_norm or is_gaussian_smaller(epsilon, delta, shares) else 0.0
+        # That of a statistic with a share of 1.
+        self._deviation = self._least_deviation(epsilon, self._delta)
         self._measurements = self._noises(self._deviation, self._delta)
         self._composition = self._composed(self._measurements)
         self._exact: dict[str, Integers] = {}
@@ -152,6 +159,9 @@ class Budget:
     def _least_deviation(self, epsilon: float, delta: float) -> float:
         """By bisection, which ends on the side that keeps within the budget."""
         low, high = 1e-12, 1e12
+        if delta:  # nor beyond the ρ that a ledger was charged
+            squares = sum(share**2 for share in self._shares.values())
+            low = (squares / (2 * most_rho(epsilon, delta))) ** 0.5
         while high > low * 1.0005:
             middle = (low * high) ** 0.5
             fits = self._epsilon(self._composed(self._noises(middle, delta)), delta) <= epsilon

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import pandas as pd
 from pydantic import BaseModel, Field
 
+from ditras_spark.base.concentrated_privacy import most_rho
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.logs import log
-from ditras_spark.base.model import Model
+from ditras_spark.base.model import TIMING, Model
 from ditras_spark.base.settings import STRICT, Positive, Settings, first_fault
 from ditras_spark.core.arrays import Floats
 from ditras_spark.models.family import Description, Family, Recorder, Run, UserScorer
@@ -62,6 +63,9 @@ class Routines(Family):
 
         return learn_routines(users, options, lookup)
 
+    def rho_of(self, options: LearnOptions) -> float | None:
+        return most_rho(options.epsilon, options.delta) if options.epsilon else None
+
     def simulation(self, model: Model, locations: pd.DataFrame, run: Run) -> Simulation:
         refuse_settings_of_depr(run.options)
         return self.lives(model, locations, run.seed, run.max_speed_kmh, run.is_like)
@@ -83,6 +87,9 @@ class Routines(Family):
                 "out. Places are chosen by relevance, distance and each agent's past."
             )
         return lives
+
+    def makes_records(self, model: Model) -> bool:
+        return any(name.startswith(TIMING) for name in model.parameters)
 
     def recorder(self, model: Model) -> Recorder:
         from ditras_spark.models.routines.pace import Pace
