@@ -25,11 +25,20 @@ from ditras_spark.base.units import Period
 from ditras_spark.core.arrays import Counts, Floats, Integers, added, chunks, expanded, occurrences
 from ditras_spark.core.measures import by_user, share_by_user
 from ditras_spark.core.stays import Places, StayArrays, places_of
+from ditras_spark.core.territory import Zoning
 from ditras_spark.core.users import UserBatch, Users
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.users import EngineUsers
-from ditras_spark.evaluation.evaluate import judge, measured, with_groups
-from ditras_spark.evaluation.measures import measure_halves, split_users, with_own_territory
+from ditras_spark.evaluation.counts import CountedAreas, RealCounts
+from ditras_spark.evaluation.evaluate import (
+    Reference,
+    judge,
+    measured,
+    measured_halves,
+    open_zones,
+    with_groups,
+)
+from ditras_spark.evaluation.measures import split_users, with_own_territory
 from ditras_spark.evaluation.next_place import Predictors
 from ditras_spark.evaluation.results import (
     KNOWN_POINTS,
@@ -41,10 +50,10 @@ from ditras_spark.evaluation.results import (
     scores_between,
 )
 from ditras_spark.evaluation.routines import MeasuredSample, profile_of, routine_scores, sample_of
-from ditras_spark.generation.generate import generated_users
+from ditras_spark.generation.generate import generated_users, with_any_records
 from ditras_spark.generation.options import GenerateOptions
 from ditras_spark.generation.people import agents_like
-from ditras_spark.inputs.options import AttributesOptions
+from ditras_spark.inputs.options import AttributesOptions, CountedZonesOptions
 from ditras_spark.inputs.people import PersonTable, read_attributes
 from ditras_spark.learning.learn import learn_with
 from ditras_spark.models.catalogue import family_of
@@ -85,6 +94,8 @@ def compare(
     delta: float = 0,
     attributes: TableSource | None = None,
     attributes_cols: NamedColumns | None = None,
+    zones: TableSource | None = None,
+    zones_cols: NamedColumns | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Learns on half the users, and sets models against the other half.
@@ -104,6 +115,7 @@ def compare(
             result has no guarantee.
         attributes: as in `learn`, for the model of routines. The report then compares groups.
         attributes_cols: as in `learn`.
+        zones, zones_cols: as in `evaluate`.
         seed: chooses the halves, and the agents.
 
     Example:
@@ -113,13 +125,15 @@ def compare(
     """
     given = {"period": period, "typical_diary": typical_diary, "epsilon": epsilon, "seed": seed}
     given |= {"calibrate": calibrate, "routines": routines, "delta": delta}
-    options = CompareOptions.checked(given | {"attributes_cols": attributes_cols})
+    given |= {"attributes_cols": attributes_cols, "zones_cols": zones_cols}
+    options = CompareOptions.checked(given)
     users = users_of(with_true_claims(real))
     people = open_attributes(users, options, attributes)
-    return compare_users(users, real_name, options, people)
+    zoning = open_zones(users, zones, options.zones_cols)
+    return compare_users(users, real_name, options, people, zoning)
 
 
-class CompareOptions(AttributesOptions):
+class CompareOptions(CountedZonesOptions, AttributesOptions):
     period: Period | None = Field(None, description="as for learn, with its defaults")
     typical_diary: Literal["home", "regularity"] = Field(
         "home", description="as for learn; the fitted models do not use it"
@@ -154,10 +168,15 @@ def open_attributes(
 
 
 def compare_users(
-    real: EngineUsers, real_name: str, options: CompareOptions, people: PersonTable | None
+    real: EngineUsers,
+    real_name: str,
+    options: CompareOptions,
+    people: PersonTable | None,
+    zoning: Zoning | None = None,
 ) -> Evaluation:
     with stage(f"Measuring {real_name}"):
-        of_training, of_held_out = measure_halves(real, options.seed)
+        areas = CountedAreas.of(real.locations, zoning)
+        (of_training, of_held_out), tallies = measured_halves(real, areas, options.seed)
     if not (of_training.users and of_held_out.users):
         raise DataError(
             f"{real_name} has too few users ({of_training.users + of_held_out.users}) to learn on "
@@ -193,8 +212,9 @@ def compare_users(
                 with_attributes[name] = agents
             yield name, agents
 
-    synthetic = contestants()
-    evaluation = judge(of_real, synthetic, zones, floor, routine_floor, options.seed, test_agents)
+    counts = RealCounts.beside(areas, *reversed(tallies))
+    reference = Reference(of_real, counts, zones, floor, routine_floor)
+    evaluation = judge(reference, contestants(), options.seed, test_agents)
     evaluation = with_groups(evaluation, held_out, with_attributes, people)
     privacy = Privacy(unique, tests.users_a_half, tests.chance_auc, tests.exposures)
     evaluation = replace(evaluation, privacy=privacy, next_place=predictors.result())
@@ -223,7 +243,8 @@ def _contestants(
 
     def agents(model: str, **generators: Any) -> EngineUsers:
         settings = GenerateOptions(seed=seed, **generators)
-        return generated_users(held_out.engine, models[model], None, like, settings)
+        made = generated_users(held_out.engine, models[model], None, like, settings)
+        return with_any_records(made, models[model], like)
 
     for diary, trajectory in product(_DIARY_GENERATORS, _TRAJECTORY_GENERATORS):
         name = f"{_TRAJECTORY_GENERATORS[trajectory]} + {_DIARY_GENERATORS[diary]}"

@@ -14,18 +14,17 @@ from ditras_spark.applications.people import PeopleOfBatch, map_with_people
 from ditras_spark.applications.windows import SelectedTimes
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.geometry import points_of
-from ditras_spark.base.logs import log
 from ditras_spark.base.schemas import id_array
 from ditras_spark.base.settings import check_table_is_given
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.purposes import PURPOSES, purposes_of
-from ditras_spark.core.territory import NO_ZONE, Zoning
+from ditras_spark.core.territory import Zoning
 from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.table import Columns, Table
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.inputs.locations import stored_id_column
-from ditras_spark.inputs.zones import read_zones
+from ditras_spark.inputs.zones import read_zones_to_count
 
 Options = TypeVar("Options", bound=SelectionOptions)
 # Given a batch, the mask of its stays that have the purpose, and its users' weights if asked for.
@@ -121,14 +120,7 @@ def _zonings(
     locations = _all_locations([users.locations for users in datasets])
     spark = next(filter(None, (users.engine.spark for users in datasets)), None)
     ids = stored_id_column(datasets[-1].details)
-    zoning = read_zones(spark, zones, locations, options.zones_cols, ids, with_counts=False)
-    outside = locations["location_id"][zoning.of_location == NO_ZONE].tolist()
-    if outside:
-        log.warning(
-            "%s puts %s of the %s locations, such as %r, in no zone. Counts by zone leave out "
-            "the time there, and the trips from and to them.",
-            *(zoning.source, f"{len(outside):,}", f"{len(locations):,}", outside[0]),
-        )
+    zoning = read_zones_to_count(spark, zones, locations, options.zones_cols, ids)
     return [
         replace(zoning, of_location=zoning.of_location[namesakes(users.locations, locations)[0]])
         for users in datasets

@@ -13,6 +13,7 @@ from ditras_spark.engines.table import ROWS_PER_BATCH, Engine, Table
 from ditras_spark.engines.users import EngineUsers, lies_by_user
 from ditras_spark.storage.datasets import DatasetFacts, open_dataset, store_dataset
 from ditras_spark.storage.frames import (
+    RECORDS,
     STAY_COLUMNS,
     TIMING,
     is_on_spark,
@@ -51,7 +52,11 @@ def _local_users(dataset: Dataset) -> EngineUsers:
     partitions = [partial(part.to_batches, ROWS_PER_BATCH) for part in parts]
     ties = tie_table(dataset)
     listed = users_from_pandas(dataset)
-    timing = side_table_from_pandas(dataset, TIMING, stays)
+
+    def side_table(name: str) -> Table | None:
+        rows = side_table_from_pandas(dataset, name, stays)
+        return None if rows is None else LocalTable.of(rows)
+
     return EngineUsers(
         LocalEngine(),
         LocalTable(partitions, stays.schema),
@@ -62,7 +67,8 @@ def _local_users(dataset: Dataset) -> EngineUsers:
         is_grouped=True,
         ties=None if ties is None else LocalTable.of(ties),
         user_table=None if listed is None else LocalTable.of(listed),
-        timing=None if timing is None else LocalTable.of(timing),
+        timing=side_table(TIMING),
+        records=partial(side_table, RECORDS),
     )
 
 
@@ -101,6 +107,7 @@ def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
         ties=stored.table("ties", engine.read),
         user_table=stored.table("users", engine.read),
         timing=stored.table(TIMING, engine.read),
+        records=partial(stored.table, RECORDS, engine.read),
     )
 
 

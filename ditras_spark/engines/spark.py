@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain, groupby
 
@@ -24,11 +24,18 @@ from ditras_spark.engines.table import (
     Table,
     Value,
     chained,
+    first_rows,
     sort_keys,
 )
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.arrow_files import RowGroups, write_mapped
-from ditras_spark.storage.frames import TIMING, quoted, side_table_from_spark, users_from_spark
+from ditras_spark.storage.frames import (
+    RECORDS,
+    TIMING,
+    quoted,
+    side_table_from_spark,
+    users_from_spark,
+)
 from ditras_spark.storage.parquet import read_table, write_lines_checked
 from ditras_spark.storage.paths import LocalPath, StoragePath
 
@@ -125,7 +132,12 @@ class SparkTable:
 
     def head(self, rows: int) -> pa.Table:
         # One task goes through the partitions in turn; else Spark would start on them all.
-        return to_arrow(self.frame.coalesce(1).limit(rows)).cast(self.schema)
+        if self.mapper is None or self.scanned is not None:
+            return to_arrow(self.frame.coalesce(1).limit(rows)).cast(self.schema)
+        # The worker stops by itself. If Spark's limit hung up on it, it would print a traceback.
+        in_turn = replace(self, source=self.source.coalesce(1))
+        first = in_turn.map(partial(first_rows, rows=rows), self.schema)
+        return first.collected().cast(self.schema)
 
     def collected(self) -> pa.Table:
         return to_arrow(self.frame)
@@ -201,7 +213,11 @@ class SparkEngine:
 def users_of_dataset(dataset: Dataset) -> EngineUsers:
     times = [F.col(name).cast("timestamp_ntz").alias(name) for name in ("start_time", "end_time")]
     listed = users_from_spark(dataset)
-    timing = side_table_from_spark(dataset, TIMING)
+
+    def side_table(name: str) -> Table | None:
+        rows = side_table_from_spark(dataset, name)
+        return None if rows is None else SparkTable(rows)
+
     return EngineUsers(
         SparkEngine(dataset.stays.sparkSession),
         SparkTable(dataset.stays.select("user_id", "location_id", *times)),
@@ -212,5 +228,6 @@ def users_of_dataset(dataset: Dataset) -> EngineUsers:
         is_grouped=dataset.grouped_stays is dataset.stays,
         ties=None if dataset.ties is None else SparkTable(dataset.ties),
         user_table=None if listed is None else SparkTable(listed),
-        timing=None if timing is None else SparkTable(timing),
+        timing=side_table(TIMING),
+        records=partial(side_table, RECORDS),
     )

@@ -52,6 +52,7 @@ class EngineUsers:
         ties: `user_id` and `other_id`, if it was generated with friends.
         user_table: a `Dataset`'s `users`. `choice` does not apply to it.
         timing: a `Dataset`'s. `timed` applies `choice` to it.
+        records: opens or makes a `Dataset`'s, which few need. `choice` does not apply to them.
     """
 
     engine: Engine
@@ -65,6 +66,7 @@ class EngineUsers:
     ties: Table | None = None
     user_table: Table | None = None
     timing: Table | None = None
+    records: Callable[[], Table | None] = lambda: None
 
     @property
     def clock(self) -> Clock:

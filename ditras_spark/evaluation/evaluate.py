@@ -18,13 +18,14 @@ from ditras_spark.base.settings import NamedColumns, Seed, check_table_is_given
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core.histograms import jensen_shannon
 from ditras_spark.core.measures import Histograms
-from ditras_spark.core.territory import Zones
+from ditras_spark.core.territory import Zones, Zoning
 from ditras_spark.core.ties import Ties
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.users import EngineUsers
+from ditras_spark.evaluation.counts import CountedAreas, RealCounts, Tally
 from ditras_spark.evaluation.friends import friend_figures, own_ties
 from ditras_spark.evaluation.groups import own_people, real_groups
-from ditras_spark.evaluation.measures import measure, measure_halves
+from ditras_spark.evaluation.measures import measure_beside, measure_halves, split_users
 from ditras_spark.evaluation.next_place import Predictors
 from ditras_spark.evaluation.results import (
     MEAN,
@@ -42,7 +43,8 @@ from ditras_spark.evaluation.routines import (
     routine_scores,
     sample_of,
 )
-from ditras_spark.inputs.options import UserTablesOptions
+from ditras_spark.inputs.locations import stored_id_column
+from ditras_spark.inputs.options import CountedZonesOptions, UserTablesOptions
 from ditras_spark.inputs.people import PersonTable, read_attributes
 from ditras_spark.inputs.ties import read_ties
 from ditras_spark.storage.generated import with_true_claims
@@ -68,12 +70,14 @@ def evaluate(
     attributes: TableSource | None = None,
     ties_cols: NamedColumns | None = None,
     attributes_cols: NamedColumns | None = None,
+    zones: TableSource | None = None,
+    zones_cols: NamedColumns | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Compares one synthetic dataset, or several by name, with a real one.
 
-    It takes the paper's nine measures on all users, and seven of routine on a bounded sample.
-    On that sample it also trains a next-place predictor, and tests it on real users.
+    It takes the paper's nine measures and the counts of people on all users, and seven measures of
+    routine on a bounded sample. On that it also trains a next-place predictor.
 
     Args:
         real_name: what the report calls the real dataset.
@@ -82,6 +86,7 @@ def evaluate(
         attributes: the real users' ages, cars or the like, as for `learn`. The report then compares
             groups, by each attribute that the agents have too.
         ties_cols, attributes_cols: as for `learn`.
+        zones, zones_cols: as for `flows`. People are then counted by zone, and not by location.
         seed: chooses the sample, and the halves of the real users that give the noise floor.
 
     Example:
@@ -90,17 +95,17 @@ def evaluate(
         ['synthetic', 'noise floor']
     """
     given = {"seed": seed, "ties_cols": ties_cols, "attributes_cols": attributes_cols}
-    options = EvaluateOptions.checked(given)
+    options = EvaluateOptions.checked(given | {"zones_cols": zones_cols})
     named = {"synthetic": synthetic} if isinstance(synthetic, Dataset | EngineUsers) else synthetic
     if not isinstance(named, Mapping) or not named:
         raise ConfigError("synthetic must be a Dataset, or a dict of at least one by name.")
     datasets = {name: users_of(with_true_claims(dataset)) for name, dataset in named.items()}
     users = users_of(with_true_claims(real))
-    inputs = open_inputs(users, ties, attributes, options)
+    inputs = open_inputs(users, ties, attributes, zones, options)
     return evaluate_users(users, datasets, real_name, model, options.seed, inputs)
 
 
-class EvaluateOptions(UserTablesOptions):
+class EvaluateOptions(CountedZonesOptions, UserTablesOptions):
     seed: Seed = Field(0, description="chooses the halves of the real users for the noise floor")
 
 
@@ -109,13 +114,15 @@ class EvaluateInputs(NamedTuple):
 
     ties: Ties | None = None
     attributes: PersonTable | None = None
+    zoning: Zoning | None = None
 
 
 def open_inputs(
     real: EngineUsers,
     ties: TableSource | None,
     attributes: TableSource | None,
-    cols: UserTablesOptions,
+    zones: TableSource | None,
+    cols: EvaluateOptions,
 ) -> EvaluateInputs:
     check_table_is_given("attributes", cols.attributes_cols, attributes)
     check_table_is_given("ties", cols.ties_cols, ties)
@@ -123,7 +130,17 @@ def open_inputs(
     if attributes is not None:
         people = read_attributes(real.engine, attributes, None, cols.attributes_cols, real)
     pairs = None if ties is None else read_ties(real.engine.spark, ties, cols.ties_cols, real)
-    return EvaluateInputs(pairs, people)
+    return EvaluateInputs(pairs, people, open_zones(real, zones, cols.zones_cols))
+
+
+def open_zones(real: EngineUsers, zones: TableSource | None, cols: str | None) -> Zoning | None:
+    check_table_is_given("zones", cols, zones)
+    if zones is None:
+        return None
+    from ditras_spark.inputs.zones import read_zones_to_count
+
+    ids = stored_id_column(real.details)
+    return read_zones_to_count(real.engine.spark, zones, real.locations, cols, ids)
 
 
 def evaluate_users(
@@ -134,10 +151,12 @@ def evaluate_users(
     seed: int,
     inputs: EvaluateInputs | None = None,
 ) -> Evaluation:
-    ties, people = inputs or EvaluateInputs()
+    ties, people, zoning = inputs or EvaluateInputs()
     real_ties = own_ties(real_name, real) if ties is None else ties
     with stage(f"Measuring {real_name}"):
-        first, second = measure_halves(real, seed)
+        areas = CountedAreas.of(real.locations, zoning)
+        (first, second), tallies = measured_halves(real, areas, seed)
+        counts = RealCounts.of_halves(areas, *tallies)
         sample = _checked_sample(real_name, real, first + second, seed)
         zones = sample.zones()
         of_real = measured(real_name, real, first + second, sample, zones)
@@ -148,7 +167,9 @@ def evaluate_users(
     def train_on(name: str, agents: MeasuredSample) -> None:
         predictors.add(name, agents, is_generated=named[name].synthetic)
 
-    evaluation = judge(of_real, named.items(), zones, floor, routine_floor, seed, train_on)
+    evaluation = judge(
+        Reference(of_real, counts, zones, floor, routine_floor), named.items(), seed, train_on
+    )
     tied = [(REAL_ROW, real, real_ties, of_real)]
     tied += [(n, one, own_ties(n, one), evaluation.synthetic[n]) for n, one in named.items()]
     friends = {}
@@ -183,24 +204,43 @@ def with_groups(
     return replace(evaluation, groups=groups, warnings=(*evaluation.warnings, *warnings))
 
 
+def measured_halves(
+    real: EngineUsers, areas: CountedAreas, seed: int
+) -> tuple[list[Histograms], list[Tally]]:
+    halves = measure_halves(real, seed, areas.counter_for(real))
+    users = split_users(real, seed)
+    tallies = [Tally.of(half.others, own) for half, own in zip(halves, users, strict=True)]
+    return [half.histograms for half in halves], tallies
+
+
+class Reference(NamedTuple):
+    """The real side of a comparison, with what other real users would score."""
+
+    real: Measured
+    counts: RealCounts
+    zones: Zones
+    floor: Scores | None
+    routine_floor: RoutineScores | None
+
+
 def judge(
-    real: Measured,
+    reference: Reference,
     synthetic: Iterable[tuple[str, EngineUsers]],
-    zones: Zones,
-    floor: Scores | None,
-    routine_floor: RoutineScores | None,
     seed: int,
     on_sample: Callable[[str, MeasuredSample], None],
 ) -> Evaluation:
     """Measures the datasets in turn, and keeps none, as each may hold a gravity table."""
+    real, counts, zones, floor, routine_floor = reference
     results: dict[str, Measured] = {}
     for name, dataset in synthetic:
         with stage(f"Measuring {name}"):
-            histograms = measure(dataset)
+            histograms, others = measure_beside(dataset, counts.areas.counter_for(dataset))
         with stage("Sampling agents"):
             sample = _checked_sample(name, dataset, histograms, seed)
             one = measured(name, dataset, histograms, sample, zones)
-            results[name] = replace(one, routines=routine_scores(real.profile, one.profile))
+            routines = routine_scores(real.profile, one.profile)
+            gaps = counts.gaps_to(Tally.of(others, dataset))
+            results[name] = replace(one, routines=routines, counts=gaps)
         on_sample(name, sample)
     warnings = tuple(warnings_about(real, results.values(), floor))
     for warning in warnings:

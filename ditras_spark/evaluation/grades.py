@@ -1,5 +1,8 @@
 """Grades, from "within noise" to "far". The limits are a convention, not a statistical test."""
 
+import math
+
+from ditras_spark.evaluation.counts import RECORDS, CountGap
 from ditras_spark.evaluation.routines import REPEAT_DAYS, RoutineScores
 
 GRADES = {"noise": "within noise", "close": "close", "rough": "rough", "far": "far"}
@@ -10,6 +13,8 @@ AUC_LIMITS = 0.55, 0.7, 0.85
 _FLOWS_SHORTFALLS = 0.07, 0.2
 _REPEAT_GAPS = 0.15, 0.35
 _GROUP_GAPS = 0.1, 0.25
+_COUNT_GAPS = 0.1, 0.2
+_DEVIATIONS_OF_LUCK = 2.5
 
 
 def grade(divergence_bits: float, floor_bits: float | None) -> str:
@@ -54,12 +59,26 @@ def group_grade(gap: float, chance: float, scale: float) -> str:
     return _graded(gap, chance, *(scale * part for part in _GROUP_GAPS))
 
 
+def count_grade(name: str, gap: CountGap) -> str:
+    """By the median error, or by that of the busiest place if it is worse."""
+
+    def graded(error: float, luck: float) -> str:
+        return _graded(error, luck, *(math.hypot(luck, limit) for limit in _COUNT_GAPS))
+
+    typical = graded(gap.median_error, NOISE_FACTOR * (gap.floor or 0))
+    if name == RECORDS:  # they come in bursts, so their luck is not Poisson's
+        return typical
+    _, real, synthetic = gap.busiest
+    busiest = graded(abs(synthetic / real - 1), _DEVIATIONS_OF_LUCK * math.sqrt(2 / real))
+    return max(typical, busiest, key=badness)
+
+
 def overall(routines: dict[str, str]) -> str:
     """The classifier's grade or the middle one of the others, whichever is worse."""
     others = sorted((g for name, g in routines.items() if name != "auc"), key=badness)
     return max(others[len(others) // 2], routines.get("auc", "noise"), key=badness)
 
 
-def verdict_grade(nine: str, routines: dict[str, str]) -> str:
-    """The worse of the nine measures' mean grade and that of the routines."""
-    return max(nine, overall(routines), key=badness)
+def verdict_grade(nine: str, routines: dict[str, str], counts: dict[str, str]) -> str:
+    """The worst of the nine measures' mean grade, that of the routines, and that of any count."""
+    return max(nine, overall(routines), *counts.values(), key=badness)

@@ -3,10 +3,11 @@
 Those are in pandas for a dataset in pandas, and lazy on Spark for one on Spark.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,15 @@ from ditras_spark.base.dataset import Dataset, Frame
 from ditras_spark.base.provenance import LIST, RECORDS, provenance_of
 from ditras_spark.base.schemas import WALL_TIME, id_array
 from ditras_spark.base.units import Clock
-from ditras_spark.core.arrays import Counts, Integers, Mask, expanded, occurrences, sparse
+from ditras_spark.core.arrays import (
+    NO_COUNTS,
+    Counts,
+    Integers,
+    Mask,
+    expanded,
+    occurrences,
+    sparse,
+)
 from ditras_spark.core.measures import (
     Histograms,
     Positions,
@@ -35,34 +44,52 @@ from ditras_spark.engines.datasets import frame_of, users_of
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.frames import is_on_spark, stays_by_user
 
+CountWork = Callable[[UserBatch], Mapping[str, Counts]]
+
+
+class Measures(NamedTuple):
+    """`others` are the sums of any further work of the same pass."""
+
+    histograms: Histograms
+    others: Mapping[str, Counts]
+
 
 def measure(users: Users) -> Histograms:
-    positions, clock = Positions.of(users.locations), users.clock
-    return histograms_of(users.count(lambda batch: tally_counts(batch, positions, clock)), users)
+    return measure_beside(users, lambda _: {}).histograms
 
 
-def measure_halves(users: Users, seed: int = 0) -> tuple[Histograms, Histograms]:
-    """The histograms of both halves of `split_users(users, seed)`."""
-    positions, clock = Positions.of(users.locations), users.clock
+def measure_beside(users: Users, other_work: CountWork) -> Measures:
+    counted = users.count(_measuring(users, other_work))
+    return Measures(histograms_of(counted, users), counted)
+
+
+def measure_halves(users: Users, seed: int, other_work: CountWork = lambda _: {}) -> list[Measures]:
+    """Of both halves of `split_users(users, seed)`."""
+    work = _measuring(users, other_work)
 
     def count(batch: UserBatch) -> dict[str, Counts]:
-        in_second = half_of_users(batch.ids, seed) == 1
-        first, second = batch.only(~in_second), batch.only(in_second)
-        return tally_counts(first, positions, clock) | tally_counts(second, positions, clock, "2:")
+        half = half_of_users(batch.ids, seed)
+        halves = (work(batch.only(half == number)) for number in range(2))
+        return {f"{number}{name}": own[name] for number, own in enumerate(halves) for name in own}
 
-    counted = users.count(count)
-    return histograms_of(counted, users), histograms_of(counted, users, "2:")
-
-
-def tally_counts(
-    batch: UserBatch, positions: Positions, clock: Clock, prefix: str = ""
-) -> dict[str, Counts]:
-    return {prefix + name: sparse(n) for name, n in tally(batch.stays, positions, clock).items()}
+    by_half: list[dict[str, Counts]] = [defaultdict(lambda: NO_COUNTS) for _ in range(2)]
+    for name, counts in users.count(count).items():
+        by_half[int(name[0])][name[1:]] = counts
+    return [Measures(histograms_of(counted, users), counted) for counted in by_half]
 
 
-def histograms_of(counted: Mapping[str, Counts], users: Users, prefix: str = "") -> Histograms:
+def _measuring(users: Users, other_work: CountWork) -> CountWork:
+    positions, clock = Positions.of(users.locations), users.clock
+    return lambda batch: {**tally_counts(batch, positions, clock), **other_work(batch)}
+
+
+def tally_counts(batch: UserBatch, positions: Positions, clock: Clock) -> dict[str, Counts]:
+    return {name: sparse(n) for name, n in tally(batch.stays, positions, clock).items()}
+
+
+def histograms_of(counted: Mapping[str, Counts], users: Users) -> Histograms:
     layout = empty_tally(Positions.of(users.locations), users.clock)
-    return Histograms({name: counted[prefix + name].dense(len(n)) for name, n in layout.items()})
+    return Histograms({name: counted[name].dense(len(n)) for name, n in layout.items()})
 
 
 def half_of_users(ids: pa.Array, seed: int) -> Integers:

@@ -13,8 +13,16 @@ from ditras_spark.base.model import Model
 from ditras_spark.base.tables import card_html, counted
 from ditras_spark.core.histograms import DISTANCES, MEASURES
 from ditras_spark.core.measures import Histograms
+from ditras_spark.evaluation.counts import COUNTS, CountGap
 from ditras_spark.evaluation.friends import FriendFigures
-from ditras_spark.evaluation.grades import GRADES, badness, grade, routine_grades, verdict_grade
+from ditras_spark.evaluation.grades import (
+    GRADES,
+    badness,
+    count_grade,
+    grade,
+    routine_grades,
+    verdict_grade,
+)
 from ditras_spark.evaluation.groups import GroupComparison
 from ditras_spark.evaluation.next_place import NextPlace
 from ditras_spark.evaluation.routines import (
@@ -139,11 +147,12 @@ class Measured:
     profile: Profile
     sample_stays: pd.DataFrame | None = None
     routines: RoutineScores = field(default_factory=dict)  # against the real users
+    counts: Mapping[str, CountGap] = field(default_factory=dict)  # likewise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """Synthetic datasets against a real one. Read it with `table`, `routines` and `warnings`.
+    """Synthetic datasets against a real one. Read it with `table`, `routines` and `counts`.
 
     Attributes:
         real: the real users that were compared; for `compare`, the held-out half.
@@ -199,11 +208,11 @@ class Evaluation:
 
     @cached_property
     def most_realistic(self) -> str:
-        """The name of the dataset with the best grades, on the nine measures and on routines."""
+        """The name of the dataset with the best grades."""
 
         def shortcomings(name: str) -> tuple[float, ...]:
             nine, routines = self.grades(name)[MEAN], self.routine_grades(name)
-            worst = badness(verdict_grade(nine, routines))
+            worst = badness(self.overall_grade(name))
             total = fmean(map(badness, [nine, *routines.values()]))
             return worst, total, self.scores[name]["jensen_shannon"][MEAN]
 
@@ -220,6 +229,15 @@ class Evaluation:
         scores = self.routine_scores[name]
         return routine_grades(scores, self.routine_floor, self.real.profile.repeats)
 
+    def count_grades(self, name: str) -> dict[str, str]:
+        """A dataset's grade on each kind of count that the data is large enough for."""
+        return {key: count_grade(key, gap) for key, gap in self.synthetic[name].counts.items()}
+
+    def overall_grade(self, name: str) -> str:
+        """The grade that the verdict goes by."""
+        nine = self.grades(name)[MEAN]
+        return verdict_grade(nine, self.routine_grades(name), self.count_grades(name))
+
     def giveaways(self, name: str) -> list[Giveaway]:
         """The features of a user that most tell this dataset's from the real ones."""
         return giveaways(self.real.profile.features, self.synthetic[name].profile.features)
@@ -233,6 +251,15 @@ class Evaluation:
         rows = [*self.routine_scores.values(), self.routine_floor or {}, self.real.profile.repeats]
         names = [*self.routine_scores, FLOOR_ROW, REAL_ROW]
         return pd.DataFrame(map(dict, rows), names, list(ROUTINE_MEASURES)).astype(float)
+
+    def counts(self) -> pd.DataFrame:
+        """Median errors: a column per kind of count, and a row per dataset and for the floor."""
+        gaps = [one.counts for one in self.synthetic.values()]
+        rows: list[dict[str, float | None]] = [
+            {key: gap.median_error for key, gap in own.items()} for own in gaps
+        ]
+        rows.append({key: gap.floor for own in gaps for key, gap in own.items()})
+        return pd.DataFrame(rows, [*self.synthetic, FLOOR_ROW], list(COUNTS)).astype(float)
 
     def table(self, distance: str = "jensen_shannon") -> pd.DataFrame:
         """`jensen_shannon`, `kl` or `rmse`, with a column per measure and their mean.
@@ -252,11 +279,10 @@ class Evaluation:
 
     def _repr_html_(self) -> str:
         name = self.most_realistic
-        routines = self.routine_grades(name)
         facts = {
             "real users": f"{self.real.histograms.users:,} of {self.real.name}",
             "most realistic": name,
-            "its grade": GRADES[verdict_grade(self.grades(name)[MEAN], routines)],
+            "its grade": GRADES[self.overall_grade(name)],
         }
         facts |= {f"warning {number}": text for number, text in enumerate(self.warnings, 1)}
         tables = {

@@ -420,6 +420,16 @@ def _shortest_breaks(batches: Batches) -> Batches:
             yield pa.record_batch([[breaks.min()]], _BREAKS)
 
 
+def with_any_records(agents: EngineUsers, model: Model, like: Observed) -> EngineUsers:
+    """For judging them. The records are made when they are counted, if the model can."""
+    if not family_of(model).makes_records(model):
+        return agents
+    timed = replace(
+        agents, details={**agents.details, RECORDS_MAX_GAP: _max_gap_for(like, model.clock)}
+    )
+    return replace(agents, records=partial(records_of, timed, model))
+
+
 def recording_for(agents: EngineUsers, model: Model) -> Recording:
     most_silent_slots = parse_minutes(agents.details[RECORDS_MAX_GAP]) // agents.slot_minutes
     return Recording(family_of(model).recorder(model), most_silent_slots)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ditras_spark.base.settings import Accepts, AttributesCols, Settings, TiesCols
+from ditras_spark.base.settings import Accepts, AttributesCols, Settings, TiesCols, ZonesCols
 from ditras_spark.readers.options import Names
 
 
@@ -63,4 +63,10 @@ class AttributesOptions(Settings):
 class UserTablesOptions(AttributesOptions):
     ties_cols: TiesCols | None = Field(
         None, description="which columns of --ties hold the ids, as user_id=a,other_id=b"
+    )
+
+
+class CountedZonesOptions(Settings):
+    zones_cols: ZonesCols | None = Field(
+        None, description="which columns of --zones are location_id and zone, as zone=TAZ"
     )

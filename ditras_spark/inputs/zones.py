@@ -71,6 +71,25 @@ class _Rows:
     roles: dict[str, str | None]
 
 
+def read_zones_to_count(
+    spark: SparkSession | None,
+    given: Any,
+    locations: pd.DataFrame,
+    cols: str | None,
+    location_ids: IdColumn,
+) -> Zoning:
+    """Without residents and jobs. It warns of locations that lie in no zone."""
+    zoning = read_zones(spark, given, locations, cols, location_ids, with_counts=False)
+    outside = locations["location_id"][zoning.of_location == NO_ZONE].tolist()
+    if outside:
+        log.warning(
+            "%s puts %s of the %s locations, such as %r, in no zone. Counts by zone leave out "
+            "the time there, and the trips from and to them.",
+            *(zoning.source, f"{len(outside):,}", f"{len(locations):,}", outside[0]),
+        )
+    return zoning
+
+
 def read_zones(
     spark: SparkSession | None,
     given: Any,

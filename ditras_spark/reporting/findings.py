@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ditras_spark.core.histograms import MEASURES
+from ditras_spark.evaluation.counts import COUNTS, LEAST_COUNT, RECORDS, Cell, CountGap
 from ditras_spark.evaluation.evaluate import CURE, too_few_users, warnings_about
-from ditras_spark.evaluation.grades import AUC_LIMITS, overall, verdict_grade
+from ditras_spark.evaluation.grades import AUC_LIMITS, badness, overall
 from ditras_spark.evaluation.groups import AWAY, GroupComparison, Shortfall
 from ditras_spark.evaluation.next_place import (
     LEAST_TEST_USERS,
@@ -55,6 +56,11 @@ _PLAIN_GRADES = {"noise": "Right", "close": "Right", "rough": "Rough", "far": "W
 
 AUC_OF_CHANCE = "0.5 is chance"
 COIN_TOSS = "50 % is a coin toss"
+
+TOO_FEW_TO_COUNT = (
+    f"Too few places have {LEAST_COUNT} real people to judge counts by. Give larger ones with "
+    "--zones."
+)
 
 _MOST_GROUPS_NAMED = 3
 NO_POOR_GROUP = "No group is clearly served badly: every gap is small, or within chance."
@@ -103,7 +109,10 @@ def verdict_on(evaluation: Evaluation) -> Verdict:
     name = evaluation.most_realistic
     graded, routines = evaluation.grades(name), evaluation.routine_grades(name)
     misses = [measure for measure in MEASURES if graded[measure] in _MISSES]
-    finding = _HEADLINES[verdict_grade(graded[MEAN], routines)]
+    finding = _HEADLINES[evaluation.overall_grade(name)]
+    wrong_count = _worst_count(evaluation, name)
+    if graded[MEAN] not in _MISSES and wrong_count:
+        finding = "looks real one person at a time, but does not add up to the real counts"
     if graded[MEAN] not in _MISSES and overall(routines) in _MISSES:
         finding = _mixed_finding(misses, routines)
     if too_few_users(evaluation.floor):
@@ -116,9 +125,38 @@ def verdict_on(evaluation: Evaluation) -> Verdict:
         f"{kept} of {len(routines)} measures of routine.",
         _largest_misses(evaluation, misses),
         _classifier_sentence(evaluation, name),
+        wrong_count,
     ]
     subject = name if compared > 1 else "The synthetic data"
     return Verdict(subject, finding, " ".join(filter(None, sentences)))
+
+
+def _worst_count(evaluation: Evaluation, name: str) -> str:
+    """Empty if all are close."""
+    grades = evaluation.count_grades(name)
+    gaps = evaluation.synthetic[name].counts
+    misses = [key for key, grade in grades.items() if grade in _MISSES]
+    if not misses:
+        return ""
+    key = max(misses, key=lambda key: (badness(grades[key]), gaps[key].median_error))
+    return (
+        f"Its counts of {COUNTS[key].lower()} are typically {count_error(gaps[key].median_error)} "
+        f"off; {count_summary(key, gaps[key])}."
+    )
+
+
+def count_error(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.0f} %"
+
+
+def count_summary(key: str, gap: CountGap) -> str:
+    if key == RECORDS:
+        return f"a person leaves {gap.total_ratio:.2f} times the real number"
+    return f"the largest is {gap.busiest.synthetic / gap.busiest.real:.2f} times the real one"
+
+
+def count_cell(cell: Cell) -> str:
+    return f"{cell.name} has {cell.synthetic:,.0f}, real {cell.real:,.0f}"
 
 
 def _mixed_finding(misses: list[str], routines: dict[str, str]) -> str:
@@ -169,6 +207,12 @@ def measures_by_grade(evaluation: Evaluation, name: str) -> dict[str, str]:
         if measure in grades:
             heading = _PLAIN_GRADES[grades[measure]]
             listed[heading].append(title + _repeat_shares(evaluation, name, measure))
+    counts: dict[str, list[str]] = {heading: [] for heading in listed}
+    for key, grade in evaluation.count_grades(name).items():
+        counts[_PLAIN_GRADES[grade]].append(COUNTS[key].lower())
+    for heading, titles in counts.items():
+        if titles:
+            listed[heading].append(f"counts of {', '.join(titles)}")
     return {heading: "; ".join(titles) for heading, titles in listed.items()}
 
 

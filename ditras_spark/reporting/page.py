@@ -7,6 +7,7 @@ from ditras_spark.base.units import WEEKDAYS, Clock, format_minutes
 from ditras_spark.core.histograms import MEASURES
 from ditras_spark.core.purposes import PURPOSES
 from ditras_spark.evaluation import grades
+from ditras_spark.evaluation.counts import COUNTS, LEAST_COUNT
 from ditras_spark.evaluation.groups import LEAST_USERS
 from ditras_spark.evaluation.results import FLOOR_ROW, MEMBERSHIP_TESTS, REAL_ROW, Evaluation
 from ditras_spark.evaluation.routines import FEATURES, ROUTINE_MEASURES
@@ -27,6 +28,7 @@ def render_page(evaluation: Evaluation, signoff: str | None = None) -> str:
         "routine_figure": wording.routine_figure,
         "statistic": wording.statistic,
         "statistic_name": wording.statistic_name,
+        "count_cell": findings.count_cell,
         "duration": format_minutes,
         "score": "{:.4f}".format,
         "along_scale": _percent_along_scale,
@@ -47,6 +49,8 @@ def _figures(evaluation: Evaluation) -> dict[str, Any]:
         "grading": grades,
         "routines": ROUTINE_MEASURES,
         "routine_grades": {name: evaluation.routine_grades(name) for name in evaluation.synthetic},
+        "counts": COUNTS,
+        "least_count": LEAST_COUNT,
         "giveaways": evaluation.giveaways(evaluation.most_realistic),
         "features": FEATURES,
         "findings": findings,
@@ -73,6 +77,7 @@ def _pictures(evaluation: Evaluation) -> dict[str, Any]:
             name: plots.plot(name, counts, [one[name] for one in synthetic], best_number)
             for name, counts in real.histograms.items()
         },
+        "count_plots": {key: plots.count_plot(key, *gap.drawn) for key, gap in best.counts.items()},
         "purpose_plots": _purpose_plots(evaluation),
         "returns": plots.return_plot(real.profile.return_times, best.profile.return_times),
         "looks": plots.LOOKS,

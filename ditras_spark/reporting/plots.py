@@ -137,6 +137,23 @@ def purpose_plot(purpose: str, real: Floats, synthetic: Sequence[Floats]) -> Mar
         return _for_page(axes)
 
 
+def count_plot(name: str, real: Floats, synthetic: Floats) -> Markup:
+    """A count that is far too small stands on the lower edge."""
+    ends = np.array([real.min() / 2, 1.3 * max(real.max(), synthetic.max())])
+    ticks = _log_ticks(ends * [_LOG_MARGIN, 1 / _LOG_MARGIN])
+    with matplotlib.style.context(["default", _PAGE_STYLE | {"svg.hashsalt": name}]):
+        axes = Figure(figsize=(3.5, 2.6)).add_axes((0.2, 0.17, 0.75, 0.8))
+        axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
+        axes.set(xticks=ticks, yticks=ticks, xlabel="real", ylabel="synthetic")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_minor_locator(NullLocator())
+            axis.set_major_formatter(FuncFormatter(lambda count, _: rounded(count)))
+        axes.plot(ends, ends, color=_MUTED, linewidth=0.7)
+        dots = real, np.maximum(synthetic, ends[0])
+        axes.plot(*dots, "o", color=_INK, markersize=0.8, clip_on=False, gid="curve")
+        return _for_page(axes)
+
+
 def feed_plot(feed: Mapping[str, Any], faults: Sequence[Mapping[str, str]]) -> Markup:
     """From a manifest's `feed`."""
     start = pd.Timestamp(feed["from"])

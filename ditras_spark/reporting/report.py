@@ -117,6 +117,7 @@ def metrics_of(evaluation: Evaluation) -> dict[str, Any]:
             "routines": evaluation.routine_scores[name],
             "giveaways": [asdict(one) for one in evaluation.giveaways(name)],
             "grades": evaluation.grades(name) | evaluation.routine_grades(name),
+            "counts": _counts(evaluation, name),
             "friends": _friends(evaluation, name),
             "groups": _groups(evaluation, name),
             "purpose_gap": evaluation.purpose_gap(name),
@@ -142,6 +143,22 @@ def metrics_of(evaluation: Evaluation) -> dict[str, Any]:
             "friends": _friends(evaluation, REAL_ROW),
             **_described(real),
         },
+    }
+
+
+def _counts(evaluation: Evaluation, name: str) -> dict[str, Any]:
+    grades = evaluation.count_grades(name)
+    return {
+        key: {
+            "cells": gap.cells,
+            "median_error": gap.median_error,
+            "floor": gap.floor,
+            "total_ratio": gap.total_ratio,
+            "grade": grades[key],
+            "busiest": gap.busiest._asdict(),
+            "most_off": [cell._asdict() for cell in gap.most_off],
+        }
+        for key, gap in evaluation.synthetic[name].counts.items()
     }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from ditras_spark.core.histograms import MEASURES
+from ditras_spark.evaluation.counts import COUNTS, LEAST_COUNT, MIDDAY
 from ditras_spark.evaluation.friends import FriendFigures
 from ditras_spark.evaluation.groups import GroupComparison
 from ditras_spark.evaluation.results import FLOOR_ROW, MEAN, REAL_ROW, Evaluation, Privacy
@@ -19,6 +20,9 @@ _PRIVACY_CAPTION = (
 )
 _FRIENDS_CAPTION = (
     "Friends: the first two are multiples of those of strangers; the last is a median, in km."
+)
+_COUNTS_CAPTION = (
+    f"Counts of all users: the median error where the real one is {LEAST_COUNT} or more."
 )
 _USE_CAPTION = "Use: how often a predictor guesses the next place of real users."
 _ROUTINE_TITLES = ("flows", "presence", "days", "returns", "next day", "next week", "AUC")
@@ -37,6 +41,7 @@ def summary_lines(evaluation: Evaluation) -> list[str]:
         "",
         *_aligned(_routine_rows(evaluation)),
         "",
+        *_count_lines(evaluation),
         *_use_lines(evaluation),
         *_friend_lines(evaluation.friends),
         *_group_lines(evaluation.groups),
@@ -84,6 +89,22 @@ def _routine_rows(evaluation: Evaluation) -> list[list[str]]:
     for name, scores in (*evaluation.routine_scores.items(), *others):
         rows.append([name, *(f" {routine_figure(scores.get(k), k)}" for k in ROUTINE_MEASURES)])
     return rows
+
+
+def _count_lines(evaluation: Evaluation) -> list[str]:
+    gaps = evaluation.synthetic[evaluation.most_realistic].counts
+    if not gaps:
+        return []
+    rows = [_heading(["", *(COUNTS[key] for key in gaps)])]
+    for name, one in evaluation.synthetic.items():
+        errors = (one.counts[key].median_error if key in one.counts else None for key in gaps)
+        rows.append([name, *map(findings.count_error, errors)])
+    rows.append([FLOOR_ROW, *(findings.count_error(gap.floor) for gap in gaps.values())])
+    lines = [_COUNTS_CAPTION, "", *_aligned(rows), ""]
+    if MIDDAY in gaps:
+        most_off = "; ".join(map(findings.count_cell, gaps[MIDDAY].most_off))
+        lines += [f"Most off at midday: {most_off}.", ""]
+    return lines
 
 
 def _use_lines(evaluation: Evaluation) -> list[str]:

@@ -53,7 +53,7 @@ def divergences(real: Histograms, other: Histograms) -> list[float]:
 def held_out_rows(real: EngineUsers, seed: int) -> Iterator[Row]:
     training, held_out = split_users(real, seed)
     training = with_own_territory(training)
-    of_training, of_held_out = measure_halves(real, seed)
+    of_training, of_held_out = (half.histograms for half in measure_halves(real, seed))
     yield "floor", divergences(of_held_out, of_training)
     like = agents_like(held_out, real.clock)
     for name, calibrate in (("paper", False), ("calibrated", True)):

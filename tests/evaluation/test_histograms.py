@@ -107,7 +107,7 @@ def test_row_order_batches_and_text_ids_change_nothing(spark, measured):
 
 
 def test_the_halves_of_one_pass_are_those_of_split_users(wanderers):
-    first, second = measure_halves(wanderers, seed=5)
+    first, second = (half.histograms for half in measure_halves(wanderers, seed=5))
     assert first.users + second.users == 30
     assert min(first.users, second.users) > 5
     np.testing.assert_equal(measure(split_users(wanderers, seed=5)[1]).tally, second.tally)

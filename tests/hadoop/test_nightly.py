@@ -59,7 +59,7 @@ def test_a_week_of_nights_ends_whole_and_continuous(tmp_path):
     night(10)
     night(14)
 
-    table = DeltaTable(tmp_path / "lake/tables/stays").to_pandas()
+    table = DeltaTable(tmp_path / "lake/tables/stays").to_pyarrow_table().to_pandas()
     assert_whole_and_continuous(table, 8, 15)
     assert (table.start_time.dt.date == table.run_date).all()
     assert table.location_id.dtype == "int64"

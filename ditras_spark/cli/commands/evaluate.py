@@ -47,6 +47,9 @@ class EvaluateSettings(EvaluateOptions, OutputSettings):
     attributes: PathText | None = Field(
         None, description="the real users' attributes, as for learn; the report compares groups"
     )
+    zones: PathText | None = Field(
+        None, description="polygons or a list of locations, by which people are counted"
+    )
 
     @classmethod
     def conflicts(cls, values: Mapping[str, Any]) -> list[str]:
@@ -61,12 +64,13 @@ def run(engine: Engine, settings: EvaluateSettings) -> list[str]:
     real_name, *names = short_names([storage_path(engine.spark, path) for path in paths])
     if twice := [name for name in names if names.count(name) > 1]:
         raise ConfigError(f"--synthetic names {twice[0]} twice. Give each dataset once.")
-    inputs = [*paths, settings.model, *paths_among(settings.ties, settings.attributes)]
+    tables = settings.ties, settings.attributes, settings.zones
+    inputs = [*paths, settings.model, *paths_among(*tables)]
     with publish_command(engine.spark, settings, KIND, inputs) as output:
         real = read_users(engine, settings.real)
         datasets = [read_users(engine, path) for path in settings.synthetic]
         model = read_model(settings.model, spark=engine.spark) if settings.model else None
-        opened = open_inputs(real, settings.ties, settings.attributes, settings)
+        opened = open_inputs(real, *tables, settings)
         if datasets:
             synthetic = dict(zip(names, datasets, strict=True))
             evaluation = evaluate_users(real, synthetic, real_name, model, settings.seed, opened)
@@ -81,7 +85,7 @@ def _of_the_model(
     real: EngineUsers, real_name: str, model: Model, seed: int, inputs: EvaluateInputs
 ) -> Evaluation:
     """By an agent for each user whom it did not see, or for each of all if it saw them all."""
-    from ditras_spark.generation.generate import generated_users
+    from ditras_spark.generation.generate import generated_users, with_any_records
     from ditras_spark.generation.options import GenerateOptions
     from ditras_spark.generation.people import agents_like
 
@@ -90,7 +94,7 @@ def _of_the_model(
     like = agents_like(judges, model.clock)
     agents = generated_users(real.engine, model, None, like, GenerateOptions(seed=seed))
     with agents.stays.kept() as stays:
-        named = {"agents": replace(agents, stays=stays)}
+        named = {"agents": with_any_records(replace(agents, stays=stays), model, like)}
         evaluation = evaluate_users(judges, named, real_name, model, seed, inputs)
     return replace(evaluation, held_out=bool(share), are_agents_kept=False)
 
@@ -104,7 +108,7 @@ COMMAND = Command(
         "ditras evaluate --real real --synthetic paper --synthetic calibrated --out report",
     ),
     needs=lambda s: Needs(
-        [s.real, *s.synthetic, *filter(None, [s.model, s.ties, s.attributes]), s.out],
+        [s.real, *s.synthetic, *filter(None, [s.model, s.ties, s.attributes, s.zones]), s.out],
         [s.real, *s.synthetic],
     ),
 )
