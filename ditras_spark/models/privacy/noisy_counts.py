@@ -12,6 +12,11 @@ from ditras_spark.models.privacy.budget import Noisy
 
 _MOST_AREAS = 50_000
 _FIRMNESS = 0.5
+_FIRMNESSES = (0.5, 30.0)
+# In deviations of the noise. A busy location among these still stands out.
+_FINEST_AREA = 1 / 8
+_MOST_SHIFT = 2  # likewise
+_HALVINGS = 20
 
 
 def shrunk(noisy: Noisy, expected: Floats, firmness: float) -> Floats:
@@ -56,6 +61,45 @@ def refined_weights(
         weights = weights * (shrunk(noisy, expected, _FIRMNESS) / expected)[area]
         weights = np.maximum(weights * users / weights.sum(), 1e-12)
     return weights, area, noisy
+
+
+def by_single_locations(
+    tree: Tree, weights: Floats, exact: Integers, name: str, budget: _Releases
+) -> Floats:
+    """One release of `exact`, which is kinds of user × locations. `weights` is a guess at its sums.
+
+    Only locations that hardly anyone is expected at are counted together.
+    """
+    about = max(_FINEST_AREA * budget.deviation(name), weights.sum() / _MOST_AREAS)
+    area = _areas(tree, weights, about)
+    sums = np.zeros((area.max() + 1, len(exact)), np.int64)
+    np.add.at(sums, area, exact.T)
+    values, deviation = budget.release(name, sums)
+    guess = np.bincount(area, weights)
+    totals = np.maximum(values.sum(axis=0), deviation)
+    found = [
+        _shrunk_to_total(Noisy(counts, deviation), share * guess)
+        for counts, share in zip(values.T, totals / totals.sum(), strict=True)
+    ]
+    return weights * (np.array(found) / guess)[:, area]
+
+
+def _shrunk_to_total(noisy: Noisy, expected: Floats) -> Floats:
+    """With the total of `expected`. Noise lifts the empty cells, so all give up the same amount."""
+    firmness = _firmness(noisy, expected)
+    low, high = -_MOST_SHIFT * noisy.deviation, _MOST_SHIFT * noisy.deviation
+    for _ in range(_HALVINGS):
+        shift = (low + high) / 2
+        found = shrunk(noisy._replace(values=noisy.values - shift), expected, firmness)
+        low, high = (shift, high) if found.sum() > expected.sum() else (low, shift)
+    return found * expected.sum() / found.sum()
+
+
+def _firmness(noisy: Noisy, expected: Floats) -> float:
+    """The shape of the gamma law that explains how far the counts lie off, beyond their noise."""
+    weights = np.square(expected / (expected**2 + noisy.deviation**2))
+    excess = weights @ (np.square(noisy.values - expected) - noisy.deviation**2)
+    return float(np.clip(weights @ expected**2 / max(excess, 1e-100), *_FIRMNESSES))
 
 
 def _areas(tree: Tree, weights: Floats, about: float) -> Integers:

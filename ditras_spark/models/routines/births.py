@@ -8,7 +8,7 @@ import numpy as np
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.coverage import WEEK_HOURS
 from ditras_spark.core.gravity_tree import NOWHERE, Tree, straight_m2
-from ditras_spark.core.jit import inlined_subroutine, kernel, subroutine
+from ditras_spark.core.jit import formula, inlined_subroutine, kernel, subroutine
 from ditras_spark.core.purposes import Habit, is_work
 from ditras_spark.core.random import (
     HOME_STRATUM,
@@ -39,15 +39,20 @@ from ditras_spark.models.routines.mixture import (
     trait_at,
     with_shares,
 )
+from ditras_spark.models.routines.network import Floats32
 from ditras_spark.models.routines.step import Rules, chosen_location, offer_seconds
 from ditras_spark.models.routines.structs import Records, by_reference, first_of
-from ditras_spark.models.routines.traces import MOST_ANCHORS, log_km
+from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, MOST_ANCHORS, log_km
 from ditras_spark.models.routines.traits import (
     ANCHOR_TRAITS,
+    DAY_WORK,
     EMPLOYMENTS,
     GIVEN,
     GIVEN_OF_AN_ANCHOR,
     HAS_NO_WORK,
+    MIDDAY_HOUR,
+    NOT_WORK,
+    OTHER_WORK,
     TRAITS,
     UNSETTLED,
     WORKS,
@@ -58,6 +63,9 @@ from ditras_spark.models.routines.vectors import LANES
 # Homes are a stratified sample: each part of the map gets its share of even a few hundred agents,
 # while single locations still vary by chance, as real ones do.
 _STRATA = 32
+# A model with balancing factors has so many users that its single locations are to be trusted.
+_STRATA_OF_MANY_USERS = 1024
+_ANY_USE = -1
 _TRAIT_COUNT = len(TRAITS)
 _ANCHOR_TRAIT_COUNT = len(ANCHOR_TRAITS)
 _GIVEN = len(GIVEN)
@@ -66,12 +74,13 @@ _SECOND_KM = TRAITS.index("second_km")
 OBSERVED = TRAITS.index("watched")
 # For traits that suit a settled employment: so many in the own group, and as many among everyone.
 _TRIES_FOR_EMPLOYMENT = 32
+_TRIES_FOR_A_USE = 24
 
 # Traits are drawn in their order, and so many tell whether a person works.
 _TRAITS_OF_WORK = 1 + max(map(TRAITS.index, ("anchors", "second_stay", "second_days")))
 
 # Steps of the logarithm of km, from 50 m to 3,000 km.
-_DISTANCE_STEPS = 56
+DISTANCE_STEPS = 56
 _STEP_LOG_KM = 0.2
 _NEAREST_LOG_KM = -3.0
 _DRAWS_A_GROUP = 10_000
@@ -86,6 +95,19 @@ class Births(NamedTuple):
     shares: Floats  # groups × components of `people`
     tilts: Floats  # from `distance_tilts`
     jobs: Jobs
+    # The rest is from the model's `Balance`, and is empty if it has none.
+    log_factors: Floats32  # `USES` × locations
+    use_tilts: Floats
+    use_chances: Floats
+
+
+class SecondOffers(NamedTuple):
+    """All but `uses` are people × `MOST_OPTIONS`. A weight of 0 is no offer."""
+
+    uses: Integers
+    locations: Integers
+    distance_steps: Integers
+    weights: Floats32
 
 
 @inlined_subroutine
@@ -116,13 +138,12 @@ def give_birth(
     for number in range(len(ids)):
         person = by_reference(people)[number]
         own = person.traits
-        _begin(work, births, rules, seed, ids[number], person, buffer)
-        second = _second_place(work, births, person, rules.reach_m2)
+        use = _begin(work, births, rules, seed, ids[number], person, buffer)
+        second = _second_place(work, births, person, use, rules.reach_m2)
         there = person.home if second == NOWHERE else second
         own.second_km = log_km(straight_m2(births.homes.points, person.home, there))
-        _draw_own_traits(
-            births, person, _TRAIT_COUNT if is_whole else _TRAITS_OF_WORK, buffer, stream
-        )
+        count = _TRAIT_COUNT if is_whole else _TRAITS_OF_WORK
+        _draw_own_traits(births, person, use, count, buffer, stream)
         own.anchors = 0 if second == NOWHERE else min(max(round(own.anchors), 0), MOST_ANCHORS)
         person.anchor_count = int(own.anchors)
         person.anchors[0].location = second if person.anchor_count else NOWHERE
@@ -151,17 +172,46 @@ def list_job_offers(
     births = by_reference(all_births)
     for number in range(len(ids)):
         person = by_reference(people)[number]
-        _begin(work, births, rules, seed, ids[number], person, buffer)
+        use = _begin(work, births, rules, seed, ids[number], person, buffer)
         if person.employment == WORKS and person.anchors[0].location == NOWHERE:
-            usual = _weigh_jobs(work, births, person, rules.reach_m2)
+            usual = _weigh_jobs(work, births, person, use, rules.reach_m2)
             note_offers(work.chooser, births.jobs, usual, offers, number)
+
+
+@kernel
+def list_second_offers(
+    whole_work: Work,
+    all_births: Births,
+    rules: Rules,
+    seed: int,
+    ids: Integers,
+    people: Records,
+    buffer: Floats,
+    offers: SecondOffers,
+) -> None:
+    """What each of these `people` would choose a second place from."""
+    work = by_reference(whole_work)
+    births = by_reference(all_births)
+    options = work.chooser.others
+    for number in range(len(ids)):
+        person = by_reference(people)[number]
+        use = _begin(work, births, rules, seed, ids[number], person, buffer)
+        _second_place(work, births, person, use, rules.reach_m2)
+        offers.uses[number] = use
+        for option in range(options.count):
+            offers.locations[number, option] = options.locations[option]
+            offers.distance_steps[number, option] = _step_of(options, option)
+            offers.weights[number, option] = options.weights[option]
 
 
 @subroutine
 def _begin(
     work: Work, births: Births, rules: Rules, seed: int, agent: int, person: Person, buffer: Floats
-) -> None:
-    """All that comes before the second place. None of it depends on where the jobs are."""
+) -> int:
+    """All that comes before the second place. None of it depends on where the jobs are.
+
+    Returns the use of that place, or `_ANY_USE` if it is left to the traits.
+    """
     chooser = work.chooser
     stream = chooser.stream
     own = person.traits
@@ -169,56 +219,69 @@ def _begin(
     open_stream(stream, seed, agent, LIFE)
     person.key = chooser.key = stream[0]
     open_draw(stream, person.key, 0, HOME_DRAW)
-    share = (stratum + uniform(stream) / _STRATA) % 1
+    is_balanced = len(births.log_factors) > 0
+    share = (stratum + uniform(stream) / (_STRATA_OF_MANY_USERS if is_balanced else _STRATA)) % 1
     if person.home == NOWHERE:
         person.home = home_at(births.homes, share)
     if not rules.is_like:  # then the run's length says nothing of the kind of person
         own.watched = _usually_observed(births.people, stream)
     own.centrality = births.centrality[person.home]
-    if len(births.jobs.prices) and person.employment == UNSETTLED:
-        open_draw(stream, person.key, 0, EMPLOYMENT_DRAW)
-        mixture = by_reference(with_shares(births.people, births.shares[person.group]))
+    if not is_balanced and (person.employment != UNSETTLED or not len(births.jobs.prices)):
+        return _ANY_USE
+    mixture = by_reference(with_shares(births.people, births.shares[person.group]))
+    for moment in range(_TRIES_FOR_EMPLOYMENT):
+        open_draw(stream, person.key, moment, EMPLOYMENT_DRAW)
         draw_traits(mixture, _SECOND_KM, first_of(own.values, _TRAITS_OF_WORK), buffer, stream)
-        person.employment = _employment_of(own)
+        is_kept = not is_balanced or uniform(stream) < births.use_chances[_use_of(own)]
+        if is_kept and person.employment in (UNSETTLED, _employment_of(own)):
+            person.employment = _employment_of(own)
+            return _use_of(own) if is_balanced else _ANY_USE
+    return DAY_WORK if person.employment == WORKS else NOT_WORK
 
 
 @inlined_subroutine
-def _second_place(work: Work, births: Births, person: Person, reach_m2: float) -> int:
+def _second_place(work: Work, births: Births, person: Person, use: int, reach_m2: float) -> int:
     chooser = work.chooser
     if person.anchors[0].location != NOWHERE:
         return person.anchors[0].location
     if len(births.jobs.prices) and person.employment == WORKS:
-        return best_job(chooser, births.jobs, _weigh_jobs(work, births, person, reach_m2))
+        return best_job(chooser, births.jobs, _weigh_jobs(work, births, person, use, reach_m2))
     offer_seconds(work, person, reach_m2, NOWHERE)
-    return _weighed_second(work, births, person)
+    return _weighed_second(work, births, person, use)
 
 
 @subroutine
-def _weigh_jobs(work: Work, births: Births, person: Person, reach_m2: float) -> int:
+def _weigh_jobs(work: Work, births: Births, person: Person, use: int, reach_m2: float) -> int:
     """Leaves the weights in `chooser.others`, and returns what `offer_jobs` does."""
     usual = offer_jobs(work, births.jobs, person, reach_m2)
-    _weighed_second(work, births, person)
+    _weighed_second(work, births, person, use)
     return usual
 
 
 @subroutine
-def _weighed_second(work: Work, births: Births, person: Person) -> int:
-    _tilt_by_distance(work.chooser.others, births.tilts[person.group, person.employment])
+def _weighed_second(work: Work, births: Births, person: Person, use: int) -> int:
+    options = work.chooser.others
+    _tilt_by_distance(options, births.tilts[person.group, person.employment])
+    if use != _ANY_USE:
+        _tilt_by_distance(options, births.use_tilts[use])
+        for option in range(options.count):
+            options.offsets[option] += births.log_factors[use, options.locations[option]]
     return chosen_location(work, TO_SECOND, 0)
 
 
 @inlined_subroutine
 def _draw_own_traits(
-    births: Births, person: Person, count: int, buffer: Floats, stream: Stream
+    births: Births, person: Person, use: int, count: int, buffer: Floats, stream: Stream
 ) -> None:
-    """The first so many: a worker's for a person who works, and another's for one who does not."""
+    """The first so many. They suit the person's employment, and if they can the `use` too."""
     own = person.traits
     mixture = by_reference(with_shares(births.people, births.shares[person.group]))
     moment = 0  # it counts down, since the anchors' ranks count up
     while person.employment != UNSETTLED and moment > -2 * _TRIES_FOR_EMPLOYMENT:
         open_draw(stream, person.key, moment, TRAITS_DRAW)
         draw_traits(mixture, _GIVEN, first_of(own.values, _TRAITS_OF_WORK), buffer, stream)
-        if _employment_of(own) == person.employment:
+        suits_use = use in (_ANY_USE, _use_of(own)) or moment <= -_TRIES_FOR_A_USE
+        if _employment_of(own) == person.employment and suits_use:
             break
         moment -= 1
         if moment == -_TRIES_FOR_EMPLOYMENT:
@@ -249,19 +312,27 @@ def _employment_of(traits: Any) -> int:
     return WORKS if round(traits.anchors) > 0 and is_work(habit) else HAS_NO_WORK
 
 
+@inlined_subroutine
+def _use_of(traits: Any) -> int:
+    if _employment_of(traits) == HAS_NO_WORK:
+        return NOT_WORK
+    hours_to_midday = MIDDAY_HOUR + 0.5 - DAY_STARTS_AT_HOUR - traits.second_hour
+    return DAY_WORK if 0 <= hours_to_midday < math.exp(traits.second_stay) else OTHER_WORK
+
+
 def distance_tilts(people: Mixture, shares: Floats) -> Floats:
     """Groups × employments × steps of distance: the logarithm of their share over everyone's.
 
     The choice of a second place was fitted on everyone. By Bayes' rule, adding these to its scores
     gives the choice of a pupil, say, or of a worker.
     """
-    counts = np.zeros((len(shares), len(EMPLOYMENTS), _DISTANCE_STEPS))
+    counts = np.zeros((len(shares), len(EMPLOYMENTS), DISTANCE_STEPS))
     for own_shares, own_counts in zip(shares, counts, strict=True):
         group = people._replace(shares=own_shares)
         _count_distances(
             group, np.zeros((), Person.dtype), new_trait_buffer(people), new_stream(), own_counts
         )
-    steps = np.arange(_DISTANCE_STEPS)
+    steps = np.arange(DISTANCE_STEPS)
     blurred = counts @ np.exp(-0.5 * (steps - steps[:, None]) ** 2)
     own = blurred / np.maximum(blurred.sum(axis=2, keepdims=True), 1)
     everyone = shares.sum(axis=1) / shares.sum() @ own[:, UNSETTLED]
@@ -271,13 +342,18 @@ def distance_tilts(people: Mixture, shares: Floats) -> Floats:
 @inlined_subroutine
 def _tilt_by_distance(options: Options, tilts: Floats) -> None:
     for option in range(options.count):
-        km = options.inputs[option // LANES].second.km[option % LANES]
-        options.offsets[option] += tilts[_distance_step(km)]
+        options.offsets[option] += tilts[_step_of(options, option)]
 
 
 @inlined_subroutine
-def _distance_step(log_km: float) -> int:
-    return min(max(int((log_km - _NEAREST_LOG_KM) / _STEP_LOG_KM), 0), _DISTANCE_STEPS - 1)
+def _step_of(options: Options, option: int) -> int:
+    return distance_step(options.inputs[option // LANES].second.km[option % LANES])
+
+
+@formula
+def distance_step(log_km: Any) -> Any:
+    step = (log_km - _NEAREST_LOG_KM) / _STEP_LOG_KM
+    return np.int64(np.minimum(np.maximum(step, 0), DISTANCE_STEPS - 1))
 
 
 @kernel
@@ -287,5 +363,5 @@ def _count_distances(
     own = by_reference(person).traits
     for _ in range(_DRAWS_A_GROUP):
         draw_traits(by_reference(group), 0, first_of(own.values, _TRAITS_OF_WORK), buffer, stream)
-        counts[UNSETTLED, _distance_step(own.second_km)] += 1
-        counts[_employment_of(own), _distance_step(own.second_km)] += 1
+        counts[UNSETTLED, distance_step(own.second_km)] += 1
+        counts[_employment_of(own), distance_step(own.second_km)] += 1

@@ -9,7 +9,7 @@ Version 1 is migrated as it is read. Its agents have a second place and no furth
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity_tree import build_tree
 from ditras_spark.core.territory import Territory
-from ditras_spark.models.routines.births import distance_tilts
+from ditras_spark.models.routines.births import DISTANCE_STEPS, distance_tilts
 from ditras_spark.models.routines.geography import (
     Geography,
     areas_around,
@@ -31,11 +31,11 @@ from ditras_spark.models.routines.geography import (
 )
 from ditras_spark.models.routines.inputs import CHOICES
 from ditras_spark.models.routines.mixture import Groups, Mixture, shared_tables, stored_shapes
-from ditras_spark.models.routines.network import UNITS, Network, packed
+from ditras_spark.models.routines.network import UNITS, Floats32, Network, packed
 from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import TIMES_OF_WEEK
-from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS
+from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS, USES
 
 _VERSION = 2
 
@@ -43,7 +43,30 @@ _MIXTURES = {"traits": TRAITS, "anchor_traits": ANCHOR_TRAITS}
 _NUMBERS = ("offset_m", "renewal_minute", "unevenness", "thin_below")
 _OF_A_NETWORK = ("weights", "bias", "output", "lowest", "highest")
 
+_BALANCED_ROWS = "balance.rows"
+
 Arrays = Mapping[str, Floats]
+
+
+class Balance(NamedTuple):
+    """What gives busy locations their real numbers of people.
+
+    Attributes:
+        log_factors: `USES` × `rows`: what is added to a location's score as a second place.
+        use_tilts: `USES` × steps of distance from home; likewise.
+        use_chances: for each of `USES`, that a person who is drawn with it is kept.
+    """
+
+    rows: Integers
+    log_factors: Floats
+    use_tilts: Floats
+    use_chances: Floats
+
+    def by_location(self, locations: int) -> Floats32:
+        """With one more column, of 0, for a location that the model lacks."""
+        table = np.zeros((len(USES), locations + 1), np.float32)
+        table[:, self.rows] = self.log_factors
+        return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +81,7 @@ class Parameters:
         renewal_minute: as in `Rules`; set if users were observed for a day alone.
         unevenness: the variance of the factors of locations whose relevance is below `thin_below`.
         centres: rows of the model's locations. An area is what lies nearest to one.
+        balance: None if no location had users enough.
     """
 
     people: Mixture
@@ -71,6 +95,7 @@ class Parameters:
     centres: Integers
     affinities: Floats
     rhythms: Floats
+    balance: Balance | None = None
 
     def header(self) -> dict[str, Any]:
         names = {name: list(traits) for name, traits in _MIXTURES.items()}
@@ -87,6 +112,8 @@ class Parameters:
         for name, network in self.networks.items():
             arrays |= {f"{name}.{field}": getattr(network, field) for field in _OF_A_NETWORK}
         arrays |= self.groups.arrays()
+        if self.balance is not None:
+            arrays |= {f"balance.{field}": own for field, own in self.balance._asdict().items()}
         return {name: np.array(array, np.float64, ndmin=1) for name, array in arrays.items()}
 
     @classmethod
@@ -105,6 +132,10 @@ class Parameters:
         people = _mixture(arrays, "traits", header["traits"])
         anchors = _mixture(arrays, "anchor_traits", header["anchor_traits"])
         has_groups = bool(header.get("attributes"))
+        balance = None
+        if _BALANCED_ROWS in arrays:
+            rows, *others = (arrays[f"balance.{field}"] for field in Balance._fields)
+            balance = Balance(rows.astype(np.int64), *map(np.array, others))
         return cls(
             people=people,
             anchors=anchors,
@@ -117,6 +148,7 @@ class Parameters:
             centres=arrays["centres"].astype(np.int64),
             affinities=arrays["affinities"],
             rhythms=arrays["rhythms"],
+            balance=balance,
         )
 
     @cached_property
@@ -148,6 +180,12 @@ class Parameters:
             gains = np.bincount(part, weights * drawn[thin]) / np.bincount(part, weights)
             factors[thin] = drawn[thin] / gains[part]
         return factors[_rows_among(own, used)]
+
+    def log_factors(self, own: pd.DataFrame, used: pd.DataFrame) -> Floats32:
+        """As `Births` has them. They correct the model's weights, and would not suit others."""
+        if self.balance is None or "second_weight" not in used:
+            return np.zeros((0, 0), np.float32)
+        return np.ascontiguousarray(self.balance.by_location(len(own))[:, _rows_among(own, used)])
 
     def geography(
         self, own: pd.DataFrame, used: pd.DataFrame, territory: Territory, factors: Floats | float
@@ -236,6 +274,12 @@ def _is_sound(header: Mapping[str, Any], arrays: Arrays, locations: int) -> bool
         shapes[f"{name}.roots"] = (components, traits, traits)
         shapes[f"{name}.own_quantiles"] = (components, traits, knots)
     shapes |= stored_shapes(header.get("attributes", ()), arrays, shapes["traits.shares"][0])
+    balanced_rows = arrays.get(_BALANCED_ROWS, np.zeros(0))
+    if _BALANCED_ROWS in arrays:
+        shapes[_BALANCED_ROWS] = (balanced_rows.size,)
+        shapes["balance.log_factors"] = (len(USES), balanced_rows.size)
+        shapes["balance.use_tilts"] = (len(USES), DISTANCE_STEPS)
+        shapes["balance.use_chances"] = (len(USES),)
     for name in CHOICES:
         rows = len(inputs[name])
         shapes[f"{name}.weights"] = (rows, UNITS)
@@ -247,6 +291,7 @@ def _is_sound(header: Mapping[str, Any], arrays: Arrays, locations: int) -> bool
         and all((arrays[f"{name}.roots"].diagonal(0, 1, 2) > 0).all() for name in _MIXTURES)
         and areas > 0
         and 0 <= arrays["centres"].min() <= arrays["centres"].max() < locations
+        and bool(((balanced_rows >= 0) & (balanced_rows < locations)).all())
         and NEVER <= arrays["renewal_minute"][0] < MINUTES_PER_DAY
     )
 

@@ -12,12 +12,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.schemas import GAP_BINS
-from ditras_spark.core.arrays import Counts, Floats, Integers, occurrences
+from ditras_spark.core.arrays import Counts, Floats, Integers, occurrences, sparse
 from ditras_spark.core.jit import inlined_kernel, kernel
 from ditras_spark.core.random import (
     RECORD_RATE,
@@ -40,12 +41,14 @@ from ditras_spark.core.record_timing import (
     gap_at_plain_hazard,
     plain_hazard,
     plain_hazard_by_bin,
+    timing_of,
 )
 from ditras_spark.models.privacy.budget import (
     SENSITIVITY,
     Contributions,
     Noisy,
     NoisyRelease,
+    add_bounded_vectors,
     bounded_sums,
 )
 from ditras_spark.models.privacy.pooling import Release
@@ -62,6 +65,7 @@ from ditras_spark.models.routines.pace import (
 GAPS = "record_gaps"
 HOURS = "record_hours"
 PEOPLE_LEVELS = "record_rates"
+COUNTS = "record_counts"
 
 # It releases a histogram, given the sums of a pass, the histogram's name and its number of cells.
 TimingEstimator = Callable[[Mapping[str, Counts], str, int], Noisy]
@@ -81,6 +85,15 @@ _SHARE_CUT = 3
 _PLAIN_WEIGHT = 2
 _LEAST_PLAIN_USERS = 0.02
 
+_CORRECTING_STEPS = (1.0, 1.0, 1.0, 0.6, 0.4)
+_MOST_CORRECTION = 20.0
+_MOST_RECORDS_A_ROUND = 2_000_000
+# A user's part is bounded at so many times that of the agent at this share.
+_BOUND_FACTOR = 1.6
+_BOUND_SHARE = 0.99
+_WEIGHT_OF_TIME = 0.25  # of that bound
+_SEED = 2**59
+
 _RECORDS_AT_ONCE = 2**17
 # Purposes of the draws at one second.
 _AFTER_A_RECORD = 0
@@ -99,22 +112,69 @@ def noisy(release: NoisyRelease) -> TimingEstimator:
     return lambda sums, name, cells: release.release(name, sums[name].dense(cells))
 
 
-def timing_arrays(users: TimedUsers | None, estimator: TimingEstimator) -> dict[str, Floats]:
-    """For the model's parameters. Rates are relative to the factors, so they take a second pass."""
-    if users is None:
-        return {}
+def timing_arrays(
+    users: TimedUsers, estimator: TimingEstimator, agents: SlotTraces | None = None
+) -> dict[str, Floats]:
+    """For the model's parameters. With `agents` it corrects the number of records in each hour."""
     plain = plain_pace()
     with stage("Learning when records come"):
         sums = users.count(_factor_sums)
         by_gap = _factors(estimator(sums, GAPS, 2 * GAP_BINS), plain.by_gap)
         by_hour = _factors(estimator(sums, HOURS, 2 * 24), plain.by_hour)
+        # Rates are relative to the factors, so they take a second pass.
         people = estimator(users.count(partial(_rate_sums, by_gap)), PEOPLE_LEVELS, LEVELS.size)
-    if not _is_clear(people):
-        log.warning(
-            "Too few users show when records come. `generate --records` will use assumed rates."
+        pace = Pace(by_gap, by_hour, _shares(people, plain.level_shares))
+        if not _is_clear(people):
+            log.warning(
+                "Too few users show when records come. `generate --records` will use assumed rates."
+            )
+            pace = plain._replace(by_hour=by_hour)
+        return (pace if agents is None else _corrected(pace, users, estimator, agents)).arrays()
+
+
+def _corrected(
+    pace: Pace, users: TimedUsers, estimator: TimingEstimator, agents: SlotTraces
+) -> Pace:
+    """Gaps, hours and levels were fitted apart, and their product misses the real counts."""
+    timing = _timing_under(pace, agents, _SEED)
+    lengths = np.linalg.norm(timing.records_by_hour, axis=1)
+    most_records = _BOUND_FACTOR * np.quantile(lengths, _BOUND_SHARE) + 1
+    sums = partial(_count_sums, most_records, max(float(_open_s(timing).mean()), 1))
+    released = estimator(users.count(sums), COUNTS, 24 + 1)
+    real, real_time = np.maximum(released.values[:-1], 0), released.values[-1]
+    if real_time <= _CLEAR_TOTAL * released.deviation:
+        return pace
+    doubt = _plain_users(released)
+    for seed, step in enumerate(_CORRECTING_STEPS, _SEED + 1):
+        shown = sums(timing)[COUNTS].dense(24 + 1)
+        ratios = (real + doubt) / (shown[:-1] * real_time / max(shown[-1], 1) + doubt)
+        factors = np.clip(
+            pace.between_bursts * ratios**step, 1 / _MOST_CORRECTION, _MOST_CORRECTION
         )
-        return plain._replace(by_hour=by_hour).arrays()
-    return Pace(by_gap, by_hour, _shares(people, plain.level_shares)).arrays()
+        pace = pace._replace(between_bursts=factors)
+        timing = _timing_under(pace, agents, seed)
+    return pace
+
+
+def _timing_under(pace: Pace, agents: SlotTraces, seed: int) -> Timing:
+    keys = np.arange(agents.user[-1] + 1)
+    parts = RecordProcess(pace)(agents, keys, seed, np.full(len(keys), NO_RECORD))
+    stay, time_s = np.hstack([*islice(parts, _MOST_RECORDS_A_ROUND // _RECORDS_AT_ONCE)])
+    return timing_of(agents.user[stay], time_s, agents)
+
+
+def _open_s(timing: Timing) -> Floats:
+    """For each user, about how long free records could have come. The last bin has no width."""
+    return timing.expected_by_gap[:, :-1] @ (np.diff(GAP_EDGES_S) / plain_hazard_by_bin())[:-1]
+
+
+def _count_sums(most_records: float, usual_open_s: float, timing: Timing) -> dict[str, Counts]:
+    """Free records by hour, and then the time that was open to them."""
+    time = _WEIGHT_OF_TIME * _open_s(timing) / usual_open_s
+    vectors = np.column_stack([timing.records_by_hour / most_records, time])
+    sums = np.zeros((1, vectors.shape[1]), np.int64)
+    add_bounded_vectors(vectors, 1.0, np.zeros(len(vectors), np.int64), sums)
+    return {COUNTS: sparse(sums), _USERS_OF + COUNTS: occurrences(np.nonzero(vectors)[1])}
 
 
 def _factor_sums(timing: Timing) -> dict[str, Counts]:
@@ -286,6 +346,8 @@ def _wait(
         hour = now_s // HOUR_S
         upto_s = min(to_s, last_s + GAP_EDGES_S[gap_bin + 1], (hour + 1) * HOUR_S)
         factor = pace.by_gap[gap_bin] * pace.by_hour[hour % 24] * rates[int(gap_bin >= BURST_BINS)]
+        if gap_bin >= BURST_BINS:
+            factor *= pace.between_bursts[hour % 24]
         after = plain_hazard(float(upto_s - last_s))
         if gathered + factor * (after - before) > hazard:
             gap_s = gap_at_plain_hazard(before + (hazard - gathered) / factor)

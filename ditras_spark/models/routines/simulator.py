@@ -35,7 +35,13 @@ from ditras_spark.models.people import (
     anonymous,
     sunday_for,
 )
-from ditras_spark.models.routines.births import Births, give_birth, list_job_offers
+from ditras_spark.models.routines.births import (
+    Births,
+    SecondOffers,
+    give_birth,
+    list_job_offers,
+    list_second_offers,
+)
 from ditras_spark.models.routines.choices import (
     GENERATING,
     MOST_OPTIONS,
@@ -47,6 +53,7 @@ from ditras_spark.models.routines.geography import Geography, centrality_of
 from ditras_spark.models.routines.jobs import Jobs, Offers, no_jobs, unpriced_jobs
 from ditras_spark.models.routines.memory import Pauses, no_pauses
 from ditras_spark.models.routines.mixture import new_trait_buffer
+from ditras_spark.models.routines.network import Floats32
 from ditras_spark.models.routines.parameters import Parameters
 from ditras_spark.models.routines.scenario import UsualLives, grid_of
 from ditras_spark.models.routines.states import (
@@ -73,6 +80,7 @@ class Lives(PersonSimulation):
     home_tree: Tree
     centrality: Floats
     parameters: Parameters
+    log_factors: Floats32
     jobs: Jobs = field(default_factory=no_jobs)
     changes: Sequence[Change] = ()
     known: Persons | None = None
@@ -180,6 +188,7 @@ class Lives(PersonSimulation):
     @property
     def births(self) -> Births:
         parameters = self.parameters
+        balance = parameters.balance
         return Births(
             homes=self.home_tree,
             centrality=self.centrality,
@@ -188,6 +197,9 @@ class Lives(PersonSimulation):
             shares=parameters.shares_by_group,
             tilts=parameters.distance_tilts,
             jobs=self.jobs,
+            log_factors=self.log_factors,
+            use_tilts=balance.use_tilts if balance else np.zeros((0, 0)),
+            use_chances=balance.use_chances if balance else np.zeros(0),
         )
 
     @property
@@ -219,6 +231,21 @@ class Lives(PersonSimulation):
         second = NOWHERE if known.second is None else known.second
         people["anchors"]["location"][:, 0] = np.where(commutes, known.work, second)
         return people
+
+    def second_offers(self, ids: Integers) -> SecondOffers:
+        """What these agents would choose their second places from."""
+        shape = len(ids), MOST_OPTIONS
+        offers = SecondOffers(
+            uses=np.zeros(len(ids), np.int64),
+            locations=np.zeros(shape, np.int64),
+            distance_steps=np.zeros(shape, np.int64),
+            weights=np.zeros(shape, np.float32),
+        )
+        births = self.births
+        people = self._unborn(observed_throughout(ids, 0, 1))
+        buffer = new_trait_buffer(births.people)
+        list_second_offers(self.work(), births, self._rules, self.seed, ids, people, buffer, offers)
+        return offers
 
     def _job_offers(self, ids: Integers) -> Offers:
         shape = len(ids), MOST_OPTIONS
@@ -352,4 +379,5 @@ def lives_on(
         home_tree=build_tree(territory.points, home_weights),
         centrality=centrality_of(geography.table, home_weights),
         parameters=parameters,
+        log_factors=parameters.log_factors(own_locations, locations),
     )

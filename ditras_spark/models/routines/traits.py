@@ -149,6 +149,10 @@ ANCHOR_TRAITS = (*GIVEN_OF_AN_ANCHOR, *OF_AN_ANCHOR)
 # A person's `employment`. Unless a group, a population or jobs settle it, it follows from traits.
 UNSETTLED, WORKS, HAS_NO_WORK = EMPLOYMENTS = range(3)
 
+# What a second place is used for. Work by day covers this hour.
+DAY_WORK, OTHER_WORK, NOT_WORK = USES = range(3)
+MIDDAY_HOUR = 12
+
 PERSON_TRAITS = named_values(TRAITS)
 
 

@@ -20,6 +20,7 @@ from ditras_spark.base.units import WEEKDAYS
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.stays import StayArrays
 from ditras_spark.models.agents import ObservedSpans
+from ditras_spark.models.privacy.budget import Noisy
 from ditras_spark.models.privacy.pooling import Release
 from ditras_spark.models.routines.geography import Geography
 from ditras_spark.models.routines.mixture import Groups, Mixture
@@ -143,7 +144,12 @@ class FittedUsers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FittedGeography:
-    """As `Parameters` has them. `by_fold` explains each user without their own fold."""
+    """Most are as `Parameters` has them.
+
+    Attributes:
+        by_fold: explains each user without their own fold.
+        seconds_by_use: `USES` × locations: the users whose second place that is.
+    """
 
     locations: pd.DataFrame
     by_fold: Geography
@@ -152,6 +158,7 @@ class FittedGeography:
     rhythms: Floats
     unevenness: float
     thin_below: float
+    seconds_by_use: Floats
 
 
 class Observation(NamedTuple):
@@ -211,6 +218,10 @@ class Estimator(ABC):
     @abstractmethod
     def mixtures(self, people: Traits, anchors: Traits, works: Mask) -> Mixtures:
         """`works` is per user."""
+
+    @abstractmethod
+    def users_by(self, name: str, cell: Integers, cells: int) -> Noisy:
+        """How many there are in each cell, from one `cell` for each of some users."""
 
     @abstractmethod
     def networks(

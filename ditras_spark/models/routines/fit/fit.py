@@ -13,15 +13,17 @@ from threadpoolctl import threadpool_limits
 
 from ditras_spark.base.logs import stage
 from ditras_spark.base.model import Model
-from ditras_spark.base.units import Clock
+from ditras_spark.base.units import Clock, parse_minutes
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.gravity_tree import NOWHERE
 from ditras_spark.core.purposes import anchors_of
 from ditras_spark.core.random import IN_FIT, uniforms
+from ditras_spark.core.record_timing import DEFAULT_MAX_GAP, SlotTraces
 from ditras_spark.core.territory import territory_of
 from ditras_spark.models.agents import ObservedSpans, first_agents
 from ditras_spark.models.fitting import Effort, simulate_and_correct
 from ditras_spark.models.routines.births import OBSERVED
+from ditras_spark.models.routines.fit.balancing import Targets, balanced, with_midday_share
 from ditras_spark.models.routines.fit.estimator import Estimator, Marginals, Traits
 from ditras_spark.models.routines.fit.mixture import varying_traits
 from ditras_spark.models.routines.geography import centrality_of
@@ -74,6 +76,7 @@ def _fit(estimator: Estimator, clock: Clock, seed: int) -> Model:
     )
     mixtures = estimator.mixtures(people, anchors, anchors_of(sample.stays, clock).work != NOWHERE)
     activity = _activity_of(people.values, mixtures.people, people.marginals)
+    targets = Targets.of(estimator, people, clock)
     parameters = Parameters(
         **mixtures._asdict(),
         networks={},
@@ -94,8 +97,10 @@ def _fit(estimator: Estimator, clock: Clock, seed: int) -> Model:
 
     lives = lives_with(estimator.networks(replay, as_agents(users, mixtures.people), lives_with))
     if estimator.can_correct():
+        lives = balanced(lives, targets)
         better = corrected(lives, replay, estimator.observation.spans, people.marginals, activity)
-        lives = replace(lives, parameters=better)
+        lives = balanced(replace(lives, parameters=better), targets)
+        lives = with_midday_share(lives, targets, _for_one_run(estimator.observation.spans))
     return estimator.model(lives, users["home"])
 
 
@@ -136,10 +141,7 @@ def corrected(
     lives: Lives, replay: Replay, observed: ObservedSpans, marginals: Marginals, activity: Activity
 ) -> Parameters:
     """Agents are `observed` as the users were. Only the `replay`'s territory is used."""
-    spans = observed.end_slots - observed.start_slots
-    slots = np.add.reduceat(spans, observed.offsets[:-1]).cumsum()
-    agents = max(int((slots <= _SLOTS_A_RUN).sum()), 1)
-    observed = first_agents(observed, agents)
+    observed = _for_one_run(observed)
     shares = lives.parameters.people.shares_below()
     target = marginals.table(shares)
     first_mixture = lives.parameters.people
@@ -156,8 +158,21 @@ def corrected(
         moved = replace(parameters, people=people, networks=_tilted(parameters, target, shown))
         return _as_active(moved, activity, _activity_of(traits, first_mixture, of_agents))
 
-    slots_a_run = int(slots[agents - 1])
+    slots_a_run = int((observed.end_slots - observed.start_slots).sum())
     return simulate_and_correct(lives.parameters, measure, adjust, _EFFORT, slots_a_run)[-1]
+
+
+def _for_one_run(observed: ObservedSpans) -> ObservedSpans:
+    spans = observed.end_slots - observed.start_slots
+    slots = np.add.reduceat(spans, observed.offsets[:-1]).cumsum()
+    return first_agents(observed, max(int((slots <= _SLOTS_A_RUN).sum()), 1))
+
+
+def traces_for_records(lives: Lives, observed: ObservedSpans) -> SlotTraces:
+    """Of agents who are `observed` as the users were."""
+    stays = lives.stay_arrays(_for_one_run(observed))
+    most_silent_slots = parse_minutes(DEFAULT_MAX_GAP) // lives.clock.slot_minutes
+    return SlotTraces.of(stays, lives.clock.slot_seconds, most_silent_slots)
 
 
 def _moved(mixture: Mixture, target: Floats, shown: Floats) -> Mixture:

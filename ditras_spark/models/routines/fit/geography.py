@@ -31,6 +31,7 @@ from ditras_spark.models.privacy.pooling import (
     sample_to_pool,
     users_to_pool,
 )
+from ditras_spark.models.routines.fit.balancing import SecondPlaces
 from ditras_spark.models.routines.fit.estimator import FittedGeography
 from ditras_spark.models.routines.fit.windows import as_observed
 from ditras_spark.models.routines.geography import (
@@ -50,6 +51,7 @@ from ditras_spark.models.routines.traces import (
     places_home_first,
     time_of_week,
 )
+from ditras_spark.models.routines.traits import USES
 
 # A user's choices are explained by the counts of the other folds, or each would explain itself.
 _FOLDS = 10
@@ -61,6 +63,8 @@ _MOST_AREAS = 100
 _PRIOR_USERS = 2.0
 LEAST_OFFSET_M = 10.0
 SHORT_TRIPS_SHARE = 0.2
+# From so many users on a location's own count begins to replace the blend, and then has done so.
+_TRUSTED_USERS = (10, 40)
 _VARIANCES = np.geomspace(0.02, 5, 25)
 
 
@@ -75,6 +79,7 @@ class TrainingData:
         visits: the sample's places away from home.
         by_location: folds × (residents, those whose second place it is, visitors, and visitors
             with each user at one location alone) × locations.
+        seconds_by_use: `USES` × locations.
         by_areas: folds × kinds of affinity × areas × areas.
         by_time: folds × areas × times of the week.
         relevance_is_given: false if relevance only counts these same users' records.
@@ -88,6 +93,7 @@ class TrainingData:
     visits: Visitors
     centres: Integers
     by_location: Floats
+    seconds_by_use: Floats
     by_areas: Floats
     by_time: Floats
     relevance_is_given: bool
@@ -123,6 +129,7 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
         visits=visits,
         centres=centres,
         by_location=by_fold("location", 4, len(points)),
+        seconds_by_use=counted["uses"].dense(len(USES) * len(points)).reshape(len(USES), -1) * 1.0,
         by_areas=by_fold("areas", 3, areas, areas),
         by_time=by_fold("time", areas, TIMES_OF_WEEK),
         relevance_is_given=users.details.get("relevance_source") != "records",
@@ -196,8 +203,10 @@ def _count_users(
         once_a_user(who, kind * areas**2 + pair, 3 * areas**2)
         for kind, (who, pair) in pairs_of_areas.items()
     ]
+    seconds = SecondPlaces.of(stays, places.homes, clock)
     cells = {
         "location": np.concatenate(by_location),
+        "uses": seconds.use * len(area) + seconds.location,
         "areas": np.concatenate(by_areas),
         "time": once_a_user(*times, areas * TIMES_OF_WEEK),
     }
@@ -226,11 +235,11 @@ def fit_places(data: TrainingData) -> FittedGeography:
         if counts is not visitors:
             sources = sources_for(name, pools.without_each_fold(counts, counts), of_visits, means)
         blend = likeliest_blend(sources, counts)
-        columns[name] = blend @ sources.shares() * max(counts.sum(), 1)
+        own = sources.counted["visitors" if counts is visitors else name]
+        columns[name] = _own_where_many(blend @ sources.shares(), own[-1]) * max(counts.sum(), 1)
         if counts is not residents:
-            by_fold[name] = np.array(
-                [log_weights(blend @ sources.shares(f)) for f in range(_FOLDS)]
-            )
+            shares = (_own_where_many(blend @ sources.shares(f), own[f]) for f in range(_FOLDS))
+            by_fold[name] = np.array([*map(log_weights, shares)])
     if "home_weight" in table:
         del columns["home_weight"]
     locations = table.assign(**columns)
@@ -259,7 +268,16 @@ def fit_places(data: TrainingData) -> FittedGeography:
         rhythms=affinities_of(data.by_time.sum(axis=0), data.release),
         unevenness=_unevenness(territory.relevance, visitors.sum(axis=0), data.release),
         thin_below=data.release.least_users,
+        seconds_by_use=np.array([pools.pooled(users, users) for users in data.seconds_by_use]),
     )
+
+
+def _own_where_many(blended: Floats, pooled: Floats) -> Floats:
+    """Shares. The blend suits a typical location, and would flatten the busy ones."""
+    users = max(pooled.sum(), 1)
+    trust = np.interp(np.maximum(pooled, blended * users), _TRUSTED_USERS, (0, 1))
+    shares = (1 - trust) * blended + trust * (pooled + _PRIOR_USERS * blended) / users
+    return shares / max(shares.sum(), 1e-300)
 
 
 def _unevenness(relevance: Floats, visitors: Floats, release: Release) -> float:

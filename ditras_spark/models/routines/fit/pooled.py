@@ -8,11 +8,14 @@ import numpy as np
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats, Integers, Mask
+from ditras_spark.core.record_timing import TimedUsers
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.users import AttributeLookup, SampledAttributes, Users
 from ditras_spark.models.agents import observed_like
 from ditras_spark.models.options import LearnOptions
+from ditras_spark.models.privacy.budget import Noisy
 from ditras_spark.models.routines.births import OBSERVED
+from ditras_spark.models.routines.fit.balancing import MANY_USERS
 from ditras_spark.models.routines.fit.estimator import (
     Estimator,
     FittedUsers,
@@ -22,7 +25,7 @@ from ditras_spark.models.routines.fit.estimator import (
     Traits,
 )
 from ditras_spark.models.routines.fit.examples import examples_of, sampling_for
-from ditras_spark.models.routines.fit.fit import fit
+from ditras_spark.models.routines.fit.fit import fit, traces_for_records
 from ditras_spark.models.routines.fit.geography import TrainingData, fit_places, gather
 from ditras_spark.models.routines.fit.mixture import ComponentMembership, fit_mixture, grow_tree
 from ditras_spark.models.routines.fit.training import Schedule, fit_network
@@ -57,15 +60,18 @@ def learn_routines(users: Users, options: LearnOptions, lookup: AttributeLookup 
             "follow individuals closely: do not share this model."
         )
     attributes = None if lookup is None else lookup(data.keys)
-    model = fit(PooledEstimator(data, options, attributes), users.clock, options.seed)
-    timing = timing_arrays(users.timed(), pooled(data.release))
-    return replace(model, parameters={**model.parameters, **timing})
+    return fit(PooledEstimator(data, options, attributes, users.timed()), users.clock, options.seed)
 
 
 class PooledEstimator(Estimator):
     def __init__(
-        self, data: TrainingData, options: LearnOptions, attributes: SampledAttributes | None
+        self,
+        data: TrainingData,
+        options: LearnOptions,
+        attributes: SampledAttributes | None,
+        timed: TimedUsers | None = None,
     ) -> None:
+        self._timed = timed
         self._data = data
         self._options = options
         self._attributes = attributes
@@ -98,6 +104,9 @@ class PooledEstimator(Estimator):
         return Mixtures(
             of_people, of_anchors, self._tree.groups(self._members, works, self._release)
         )
+
+    def users_by(self, name: str, cell: Integers, cells: int) -> Noisy:
+        return Noisy(self._release.users(np.bincount(cell, minlength=cells) * 1.0), 0.0)
 
     def networks(
         self, replay: Replay, users: Records, lives_with: Callable[[dict[str, Network]], Lives]
@@ -141,8 +150,15 @@ class PooledEstimator(Estimator):
             locations=locations,
             calibration=parameters.header(),
             details={**diary.details, "fit": facts},
-            parameters=parameters.arrays(),
+            parameters=parameters.arrays() | self._timing(lives),
         )
+
+    def _timing(self, lives: Lives) -> dict[str, Floats]:
+        if self._timed is None:
+            return {}
+        are_many = self.sample.stays.users >= MANY_USERS
+        agents = traces_for_records(lives, self.observation.spans) if are_many else None
+        return timing_arrays(self._timed, pooled(self._release), agents)
 
     def _mean_weights(self, cell: Integers, cells: int) -> Floats:
         """The survey's, for the users of each cell. It is 1 where they are too few."""

@@ -17,7 +17,8 @@ from ditras_spark.core.territory import territory_of
 from ditras_spark.core.users import UserBatch, Users
 from ditras_spark.models.agents import ObservedSpans
 from ditras_spark.models.privacy.budget import Contributions, NoisyRelease, bounded_sums
-from ditras_spark.models.privacy.noisy_counts import refined_weights
+from ditras_spark.models.privacy.noisy_counts import by_single_locations, refined_weights
+from ditras_spark.models.routines.fit.balancing import SecondPlaces
 from ditras_spark.models.routines.fit.estimator import FittedGeography, Observation
 from ditras_spark.models.routines.fit.geography import (
     LEAST_OFFSET_M,
@@ -39,6 +40,7 @@ from ditras_spark.models.routines.private import plan
 from ditras_spark.models.routines.private.mixture import clear_counts
 from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.traces import TIMES_OF_WEEK, minute_at, places_home_first
+from ditras_spark.models.routines.traits import USES
 
 _MOST_USERS = 100_000
 _MOST_STAYS = 10_000_000
@@ -69,7 +71,7 @@ def first_pass(points: Floats, clock: Clock, batch: UserBatch) -> dict[str, Coun
     first, _ = ends_of(stays)
     hours = np.bincount(stays.user, stays.end_slot - stays.start_slot) * clock.slot_minutes / 60
     is_away = places.rank > 0
-    is_second = places.rank == 1
+    seconds = SecondPlaces.of(stays, places.homes, clock)
     trip_bins = _nearest(trip_lengths_m(stays, points), _TRIP_M)
     entries = {
         "users": Contributions(user, 0 * user),
@@ -78,7 +80,7 @@ def first_pass(points: Floats, clock: Clock, batch: UserBatch) -> dict[str, Coun
         "starts": Contributions(user, minute_at(first, clock.slot_minutes) // 60 % WEEK_HOURS),
         "trip_lengths": Contributions(stays.user[arrivals_of(stays)], trip_bins),
         "relevance": Contributions(places.user[is_away], places.location[is_away]),
-        "second_weight": Contributions(places.user[is_second], places.location[is_second]),
+        plan.SECONDS: Contributions(seconds.user, seconds.use * len(points) + seconds.location),
         "home_weight": Contributions(user, places.homes),
     }
     return {name: bounded_sums(own) for name, own in entries.items()}
@@ -155,11 +157,18 @@ def noisy_places(
     tree = build_tree(points, np.ones(len(points)))
     given = declared["relevance"].to_numpy(np.float64)
     guess = given + _EVEN_SHARE * (given.mean() or 1)
+    seconds = exact[plan.SECONDS].dense(len(USES) * len(points)).reshape(len(USES), -1)
+    sums = {name: exact[name].dense(len(points)) for name in ("relevance", "home_weight")}
+    sums["second_weight"] = seconds.sum(axis=0)
     weights: dict[str, Floats] = {}
     for column, names in plan.WEIGHTS.items():
         start = weights.get("relevance", guess * totals.users / guess.sum())
-        sums = exact[column].dense(len(points))
-        weights[column] = refined_weights(tree, start, sums, list(names), release)[0]
+        weights[column] = refined_weights(tree, start, sums[column], list(names), release)[0]
+    (weights["home_weight"],) = by_single_locations(
+        tree, weights["home_weight"], sums["home_weight"][None], plan.HOMES, release
+    )
+    by_use = by_single_locations(tree, weights["second_weight"], seconds, plan.SECONDS, release)
+    weights["second_weight"] = by_use.sum(axis=0)
     locations = declared.assign(
         **{k: v for k, v in weights.items() if k != "home_weight" or k not in declared}
     )
@@ -190,5 +199,12 @@ def noisy_places(
         rhythms=rhythms[None].astype(np.float32),
     )
     return FittedGeography(
-        locations, geography, centres, affinities, rhythms, unevenness=0.0, thin_below=1.0
+        locations,
+        geography,
+        centres,
+        affinities,
+        rhythms,
+        unevenness=0.0,
+        thin_below=1.0,
+        seconds_by_use=by_use,
     )

@@ -16,14 +16,14 @@ from ditras_spark.core.transitions import against_home, count_transitions, diari
 from ditras_spark.core.users import AttributeLookup, Users
 from ditras_spark.models.agents import first_agents
 from ditras_spark.models.options import LearnOptions
-from ditras_spark.models.privacy.budget import NoisyRelease
+from ditras_spark.models.privacy.budget import Contributions, Noisy, NoisyRelease
 from ditras_spark.models.privacy.declarations import (
     declared_locations,
     declared_weights,
     warn_of_weak_budget,
 )
 from ditras_spark.models.routines.fit.estimator import Estimator, FittedUsers, Mixtures, Traits
-from ditras_spark.models.routines.fit.fit import fit
+from ditras_spark.models.routines.fit.fit import fit, traces_for_records
 from ditras_spark.models.routines.fit.mixture import own_table
 from ditras_spark.models.routines.mixture import Groups, Mixture
 from ditras_spark.models.routines.network import Network
@@ -47,14 +47,30 @@ from ditras_spark.models.routines.traits import TRAITS
 
 _MOST_PLAIN_SHARE = 0.15
 _AGENTS_OF_THE_DIARY = 300
+_HOME_MOST_NIGHTS = 0.8
 # A component's own tables are for the traits in which a shift is sharp.
-_SHARP = [TRAITS.index(name) for name in ("anchors", "second_hour", "second_stay", "second_days")]
+_SHARP = [
+    TRAITS.index(name)
+    for name in (
+        *("anchors", "second_hour", "second_stay", "second_days"),
+        *("punctuality", "home_at_night", "home_at_midday"),
+    )
+]
 
 
 def learn_private_routines(
     users: Users, options: LearnOptions, lookup: AttributeLookup | None
 ) -> Model:
     return fit(PrivateEstimator(users, options, lookup), users.clock, options.seed)
+
+
+def _kinds(people: Traits, works: Mask) -> Mask:
+    """Kinds × users. Noisy steps would not find borders as sharp as these."""
+    at_home = people.values[:, TRAITS.index("home_at_night")]
+    is_always_home = at_home == 1
+    is_often_away = at_home < _HOME_MOST_NIGHTS
+    nights = is_always_home, ~is_always_home & ~is_often_away
+    return np.array([is_often_away, *(own & job for own in nights for job in (works, ~works))])
 
 
 class PrivateEstimator(Estimator):
@@ -88,7 +104,9 @@ class PrivateEstimator(Estimator):
         assert isinstance(people.marginals, NoisyMarginals)
         self._plain_share = float(people.marginals.plain_shares.mean())
         seed = self._options.seed
-        of_people, member = noisy_mixture(self._release, plan.PEOPLE, people, seed)
+        of_people, member = noisy_mixture(
+            self._release, plan.PEOPLE, people, seed, _kinds(people, works)
+        )
         of_anchors, _ = noisy_mixture(self._release, plan.ANCHORS, anchors, seed)
         self._give_own_tables(of_people, people, member)
         groups = Groups.one(len(of_people.shares))
@@ -118,6 +136,9 @@ class PrivateEstimator(Estimator):
             is_shown = np.array([one.users for one in own.distributions]) > users / 2
             is_clear = (own.plain_shares == 0) & is_shown & np.isin(_SHARP, people.varying)
             table[np.array(_SHARP)[is_clear]] = own_table(own)[is_clear]
+
+    def users_by(self, name: str, cell: Integers, cells: int) -> Noisy:
+        return self._release.histogram(name, Contributions(np.arange(len(cell)), cell), cells)
 
     def networks(
         self, replay: Replay, users: Records, lives_with: Callable[[dict[str, Network]], Lives]
@@ -155,7 +176,10 @@ class PrivateEstimator(Estimator):
         if self._lookup is not None:
             declared.append("the attributes' possible values")
         parameters = lives.parameters
-        timing = timing_arrays(self._timed, noisy(self._release))
+        timing = {}
+        if self._timed is not None:
+            agents = traces_for_records(lives, self.observation.spans)
+            timing = timing_arrays(self._timed, noisy(self._release), agents)
         details = {
             "privacy": {
                 "unit": "one user's whole trace",

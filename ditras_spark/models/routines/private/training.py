@@ -6,11 +6,11 @@ that makes a few steps enough (the natural gradient), and the length that gradie
 
 With the hidden units settled, the likelihood is concave in the few weights that remain. A *case* is
 a unit that is on while one input is 1, such as being at home. It gives that case linear weights of
-its own. A *bend* is a unit that lets the score bend at one value of an input.
+its own. A *bend* is a unit that lets the score bend at one value of an input, or of a sum of two.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -47,7 +47,7 @@ _MORE_ROWS = 2  # than a fit with no noise takes
 _LEAST_AGENT_ROWS = 200
 _MOST_PARTS = 12_000
 # Added to the curvature of each standardised weight, for each choice that a user makes.
-_DAMPING = 0.004
+_DAMPING = 0.002
 _LEAST_CURVATURE = 0.02  # of the damping. Flatter directions are left alone.
 _RADIUS = 0.6  # of the length that nine in ten agents' gradients stay within
 _MOST_NATS_A_CHOICE = 0.08  # by which one step changes the model
@@ -58,19 +58,55 @@ _CASES = {
     "leaving": ("stay.at_home", "stay.at_second", "stay.at_further_anchor"),
     "familiar": ("option.is_home", "option.is_second", "option.is_anchor", "option.is_new"),
 }
+
+
+class _Bend(NamedTuple):
+    """It is on where the sum of the inputs times their `slopes` exceeds `at`."""
+
+    slopes: Mapping[str, float]
+    at: float
+    assumed_weight: float = 0.0
+
+
+def _bends(name: str, *values: float) -> list[_Bend]:
+    return [_Bend({name: 1.0}, at) for at in values]
+
+
 _OF_DISTANCES = (
-    *(("option.longer", at) for at in (-1.2, -0.4, 0.4, 1.2)),
-    *(("option.further", at) for at in (-0.8, 0.0, 0.8)),
-    *(("option.km", at) for at in (-1.0, 0.0, 1.0, 2.0)),
+    *_bends("option.longer", -1.2, -0.4, 0.4, 1.2),
+    *_bends("option.further", -0.8, 0.0, 0.8),
+    *_bends("option.km", -1.0, 0.0, 1.0, 2.0),
 )
 _BENDS = {
-    "leaving": (("slot.trips_shortfall", 0.0), ("slot.beyond_own_stay", 0.0)),
+    "leaving": (
+        *_bends("slot.trips_shortfall", 0.0),
+        *_bends("slot.beyond_own_stay", 0.0),
+        # Who is always at home at this time stays there, or comes back at once.
+        _Bend({"slot.home_share_now_by_side": 400}, 199, assumed_weight=-5),
+        _Bend({"slot.home_share_now_by_side": -400}, 199, assumed_weight=7),
+        _Bend({"slot.home_share_now_by_side": 8}, 3),
+        _Bend({"slot.home_share_now_by_side": -8}, 3),
+        # Who is punctual keeps the hours of work.
+        _Bend({"slot.second_starts": 3, "traits.punctuality": 5}, 6),
+        _Bend({"slot.second_is_awaited": 3, "traits.punctuality": 5}, 6),
+        _Bend({"slot.second_goes_on": 3, "traits.second_stay": 1}, 4),
+        _Bend({"slot.second_is_over": 3, "traits.second_stay": 1}, 4),
+        _Bend({"slot.second_ends": 3, "traits.second_stay": 1}, 4),
+        _Bend({"slot.second_starts_soon": 3, "traits.punctuality": 5}, 6),
+        _Bend({"slot.second_just_started": 3, "traits.punctuality": 5}, 6),
+        _Bend({"slot.anchor_starts": 3}, 1),
+        _Bend({"slot.own_stay_ends": 3}, 1.5),
+        _Bend({"slot.own_stay_goes_on": 3}, 1.5),
+    ),
     "familiar": (
-        *(("option.visits_shortfall", at) for at in (-0.7, 0.0, 0.7)),
-        *(("option.log_hours_since", at) for at in (1.5, 3.0, 4.5)),
-        *(("option.is_due", at) for at in (-2.5, -1.0)),
-        ("option.is_not_its_hour", -1.5),
-        ("option.longer", 0.0),
+        *_bends("option.visits_shortfall", -0.7, 0.0, 0.7),
+        *_bends("option.log_hours_since", 1.5, 3.0, 4.5),
+        *_bends("option.is_due", -2.5, -1.0),
+        *_bends("option.is_not_its_hour", -1.5),
+        *_bends("option.longer", 0.0),
+        _Bend({"option.is_home": 10, "slot.home_share_now": 400}, 409, assumed_weight=7),
+        _Bend({"option.is_second": 3, "slot.second_is_awaited": 2}, 3.5),
+        _Bend({"option.starts": 3}, 1),
     ),
     "elsewhere": _OF_DISTANCES,
     "anchor": _OF_DISTANCES,
@@ -239,9 +275,11 @@ def _plain_network(choice: str, clock: Clock) -> Network:
         weights[names.index(name), 0] -= _MARGIN
         bias[unit] = -2 * _MARGIN
         output[unit] = 1
-    for unit, (name, at) in enumerate(_BENDS.get(choice, ()), 1 + len(cases)):
-        weights[names.index(name), unit] = 1
-        bias[unit] = -at
+    for unit, bend in enumerate(_BENDS.get(choice, ()), 1 + len(cases)):
+        for name, slope in bend.slopes.items():
+            weights[names.index(name), unit] = slope
+        bias[unit] = -bend.at
+        output[unit] = bend.assumed_weight
     widest = np.full(len(names), _WIDEST, np.float32)
     return Network(names, weights, bias, output, -widest, widest)
 
