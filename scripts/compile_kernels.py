@@ -52,8 +52,15 @@ def use_routines(real: ditras.Dataset) -> None:
         ditras.learn(real, routines=True, epsilon=1, delta=1e-6)
 
 
+def use_many_users() -> None:
+    """Only among these are locations balanced and records corrected."""
+    calls, towers = ditras.synthetic_town(people=2500, days=3, towers=30)
+    ditras.learn(ditras.prepare(calls, towers), routines=True)
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     town = prepared_town()
     use_the_papers_model(town)
     use_routines(town)
+    use_many_users()

@@ -125,8 +125,8 @@ def compare(
     """
     given = {"period": period, "typical_diary": typical_diary, "epsilon": epsilon, "seed": seed}
     given |= {"calibrate": calibrate, "routines": routines, "delta": delta}
-    given |= {"attributes_cols": attributes_cols, "zones_cols": zones_cols}
-    options = CompareOptions.checked(given)
+    cols = {"attributes_cols": attributes_cols, "zones_cols": zones_cols}
+    options = CompareOptions.checked(given | cols)
     users = users_of(with_true_claims(real))
     people = open_attributes(users, options, attributes)
     zoning = open_zones(users, zones, options.zones_cols)

@@ -1,10 +1,12 @@
 """Santiago's residents: their jobs, their ages and their commutes.
 
     python scripts/benchmarks/population.py held-out DATA_FOLDER [--splits 3]
+    python scripts/benchmarks/population.py busiest DATA_FOLDER [--splits 3]
     python scripts/benchmarks/population.py jobs DATA_FOLDER [--sample 0.1]
     python scripts/benchmarks/population.py city DATA_FOLDER [--engine spark]
 
-`held-out` learns on two thirds of the households and generates the others. `jobs` moves a tenth of
+`held-out` learns on two thirds of the households and generates the others. `busiest` does so
+with no zones, and counts the people in the ten busiest at 11:00. `jobs` moves a tenth of
 the jobs to one zone. `city` times a day of all residents.
 """
 
@@ -31,6 +33,7 @@ from ditras_spark.generation.options import GenerateOptions
 ATTRIBUTES = ["user", "age", "cars", "weight"]
 BANDS = {"0-5": 0, "6-17": 6, "18-30": 18, "31-60": 31, "over 60": 61}
 DAY = {"start": DAY_START, "duration": "1d"}
+ELEVEN = DAY_START.normalize() + pd.Timedelta(hours=11)
 COPIES = 20
 DISTRICTS = 50
 LARGE_ZONES = 100
@@ -48,9 +51,8 @@ def learned(real: ditras.Dataset, people: pd.DataFrame, **keywords) -> ditras.Mo
 
 def away_at_eleven(dataset: ditras.Dataset, people: pd.DataFrame) -> pd.Series:
     """By age band, weighted. Home is the one that the household reported."""
-    time = DAY_START.normalize() + pd.Timedelta(hours=11)
     stays = dataset.stays
-    now = stays[(stays["start_time"] <= time) & (time < stays["end_time"])]
+    now = stays[(stays["start_time"] <= ELEVEN) & (stays["end_time"] > ELEVEN)]
     rows = people.merge(now, left_on="user", right_on="user_id")
     band = pd.cut(rows["age"], [*BANDS.values(), 200], right=False, labels=list(BANDS))
     away = (rows["location_id"] != rows["home"]) * rows["weight"]
@@ -98,13 +100,39 @@ def common_part(first: np.ndarray, second: np.ndarray) -> float:
     return 2 * np.minimum(first, second).sum() / (first.sum() + second.sum())
 
 
-def one_split(data: Path, real: ditras.Dataset, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    people = read_people(data)
-    zones = read_zones(data)
+def split(people: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     third = np.random.default_rng(seed).permutation(people["household"].max() + 1) % 3
     is_held_out = third[people["household"]] == 0
-    training = people[~is_held_out]
-    held_out = people[is_held_out]
+    return people[~is_held_out], people[is_held_out]
+
+
+def shares_at_eleven(stays: pd.DataFrame) -> pd.Series:
+    now = stays[(stays["start_time"] <= ELEVEN) & (stays["end_time"] > ELEVEN)]
+    return now["location_id"].value_counts(normalize=True)
+
+
+def busiest(flags: argparse.Namespace) -> None:
+    """Unweighted, over the held-out people's own number there."""
+    real = prepared(flags.data)
+    rows = []
+    for seed in range(flags.splits):
+        training, held_out = split(read_people(flags.data), seed)
+        homes = pd.concat([held_out[["home"]]] * 5, ignore_index=True).rename_axis("user")
+        model = learned(real, training, seed=seed)
+        stays = {
+            "training users": real.stays[real.stays["user_id"].isin(training["user"])],
+            "agents": ditras.generate(model, agents=len(homes), seed=seed, **DAY).stays,
+            "with their homes": ditras.generate(model, population=homes.reset_index(), **DAY).stays,
+        }
+        truth = shares_at_eleven(real.stays[real.stays["user_id"].isin(held_out["user"])])[:10]
+        found = {name: shares_at_eleven(own)[truth.index].sum() for name, own in stays.items()}
+        rows.append(pd.Series(found) / truth.sum())
+    print(pd.DataFrame(rows).round(3), pd.DataFrame(rows).mean().round(3), sep="\n")
+
+
+def one_split(data: Path, real: ditras.Dataset, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    zones = read_zones(data)
+    training, held_out = split(read_people(data), seed)
     # Many agents for each person give the model's expected flows, as the gravity model's are.
     copies = pd.concat([held_out] * COPIES, ignore_index=True)
     copies = copies.assign(user=copies.index, weight=copies["weight"] / COPIES)
@@ -217,7 +245,7 @@ def city(flags: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    cases = {"held-out": held_out, "jobs": jobs, "city": city}
+    cases = {"held-out": held_out, "busiest": busiest, "jobs": jobs, "city": city}
     parser.add_argument("case", choices=cases)
     parser.add_argument("data", type=Path, help="the folder of the public data")
     parser.add_argument("--splits", type=int, default=3)

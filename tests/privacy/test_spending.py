@@ -182,3 +182,12 @@ def test_a_scheduled_run_stops_before_prepare_once_the_budget_is_gone(locally, m
 def test_a_scheduled_run_needs_one_ledger_outside_its_output(locally, ledger, problem):
     Path("job.toml").write_text(JOB.replace("LEDGER", ledger))
     assert problem in locally("run", "--config", "job.toml", "--date", "2030-01-01", code=2).err
+
+
+def test_with_a_limit_on_delta_the_runs_are_charged_by_rho(locally, real):
+    limits = ["--delta", 1e-5, "--budget", 1, "--budget-delta", 1e-5, "--overwrite"]
+    for _ in range(2):
+        done = locally(*LEARN, *limits, "--out", "model")
+    assert "2 runs spent ε = 0.87" in done.out
+    assert "charged as ρ = " in locally("inspect", "ledger.json").out
+    assert "this run needs 0.2" in locally(*LEARN, *limits, "--out", "model", code=3).err

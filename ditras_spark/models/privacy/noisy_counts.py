@@ -12,10 +12,11 @@ from ditras_spark.models.privacy.budget import Noisy
 
 _MOST_AREAS = 50_000
 _FIRMNESS = 0.5
-_FIRMNESSES = (0.5, 30.0)
+_FIRMNESSES = (0.1, 30.0)
 # In deviations of the noise. A busy location among these still stands out.
 _FINEST_AREA = 1 / 8
-_MOST_SHIFT = 2  # likewise
+_MOST_SHIFT = 4  # likewise, as is the next
+_CLEAR_COUNT = 4
 _HALVINGS = 20
 
 
@@ -81,25 +82,26 @@ def by_single_locations(
         _shrunk_to_total(Noisy(counts, deviation), share * guess)
         for counts, share in zip(values.T, totals / totals.sum(), strict=True)
     ]
-    return weights * (np.array(found) / guess)[:, area]
+    return weights * (np.array(found) / guess)[:, area] * weights.sum() / np.sum(found)
 
 
 def _shrunk_to_total(noisy: Noisy, expected: Floats) -> Floats:
-    """With the total of `expected`. Noise lifts the empty cells, so all give up the same amount."""
+    """Near the total of `expected`. Noise lifts the empty cells, so the small counts give way."""
     firmness = _firmness(noisy, expected)
+    is_small = 1 / (1 + np.square(np.maximum(noisy.values, 0) / (_CLEAR_COUNT * noisy.deviation)))
     low, high = -_MOST_SHIFT * noisy.deviation, _MOST_SHIFT * noisy.deviation
     for _ in range(_HALVINGS):
         shift = (low + high) / 2
-        found = shrunk(noisy._replace(values=noisy.values - shift), expected, firmness)
+        found = shrunk(noisy._replace(values=noisy.values - shift * is_small), expected, firmness)
         low, high = (shift, high) if found.sum() > expected.sum() else (low, shift)
-    return found * expected.sum() / found.sum()
+    return found
 
 
 def _firmness(noisy: Noisy, expected: Floats) -> float:
     """The shape of the gamma law that explains how far the counts lie off, beyond their noise."""
     weights = np.square(expected / (expected**2 + noisy.deviation**2))
     excess = weights @ (np.square(noisy.values - expected) - noisy.deviation**2)
-    return float(np.clip(weights @ expected**2 / max(excess, 1e-100), *_FIRMNESSES))
+    return float(np.clip(weights @ expected**2 / max(float(excess), 1e-100), *_FIRMNESSES))
 
 
 def _areas(tree: Tree, weights: Floats, about: float) -> Integers:

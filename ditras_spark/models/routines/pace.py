@@ -18,12 +18,7 @@ LEVELS = 2.0 ** np.array([[-6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 12, 16], np.
 BURSTS = 0
 SILENCES = 1
 
-_SHAPES = {
-    "by_gap": (GAP_BINS,),
-    "by_hour": (24,),
-    "level_shares": LEVELS.shape,
-    "between_bursts": (24,),
-}
+_SHAPES = {"by_gap": (GAP_BINS,), "by_hour": (24,), "level_shares": LEVELS.shape}
 
 
 class Pace(NamedTuple):
@@ -33,13 +28,11 @@ class Pace(NamedTuple):
         by_gap: factors by the time since the last record.
         by_hour: factors by the hour of the day.
         level_shares: the shares of people at each of `LEVELS`.
-        between_bursts: further factors by the hour, which give the real number of records.
     """
 
     by_gap: Floats
     by_hour: Floats
     level_shares: Floats
-    between_bursts: Floats = np.ones(24)
 
     def arrays(self) -> dict[str, Floats]:
         return {TIMING + name: array for name, array in self._asdict().items()}
@@ -54,7 +47,6 @@ class Pace(NamedTuple):
         }
         if not stored:
             return None
-        stored = cls._field_defaults | stored
         if {name: array.shape for name, array in stored.items()} != _SHAPES or not all(
             np.isfinite(array).all() and (array > 0).all() for array in stored.values()
         ):

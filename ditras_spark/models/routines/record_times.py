@@ -85,8 +85,8 @@ _SHARE_CUT = 3
 _PLAIN_WEIGHT = 2
 _LEAST_PLAIN_USERS = 0.02
 
-_CORRECTING_STEPS = (1.0, 1.0, 1.0, 0.6, 0.4)
-_MOST_CORRECTION = 20.0
+_CORRECTING_STEPS = (1.0, 1.0, 0.8, 0.5, 0.4)
+_MOST_CORRECTION = 2.0  # in one step
 _MOST_RECORDS_A_ROUND = 2_000_000
 # A user's part is bounded at so many times that of the agent at this share.
 _BOUND_FACTOR = 1.6
@@ -148,12 +148,17 @@ def _corrected(
     for seed, step in enumerate(_CORRECTING_STEPS, _SEED + 1):
         shown = sums(timing)[COUNTS].dense(24 + 1)
         ratios = (real + doubt) / (shown[:-1] * real_time / max(shown[-1], 1) + doubt)
-        factors = np.clip(
-            pace.between_bursts * ratios**step, 1 / _MOST_CORRECTION, _MOST_CORRECTION
-        )
-        pace = pace._replace(between_bursts=factors)
+        ratios = np.clip(ratios, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+        pace = pace._replace(by_hour=pace.by_hour * ratios ** (step / _elasticity(timing)))
         timing = _timing_under(pace, agents, seed)
     return pace
+
+
+def _elasticity(timing: Timing) -> float:
+    """Of the records to the hazard. Their number grows exponentially with it within a burst."""
+    records = _by_regime(timing.records_by_gap)
+    lengths = _ratio(records[:, BURSTS], _bursts(timing))
+    return 1 + float(np.average(np.log1p(lengths), weights=records.sum(axis=1) + 1e-9))
 
 
 def _timing_under(pace: Pace, agents: SlotTraces, seed: int) -> Timing:
@@ -195,9 +200,7 @@ def _rate_sums(by_gap: Floats, timing: Timing) -> dict[str, Counts]:
     """A user is shared between the two nearest of `LEVELS`, so that the mean is kept."""
     records = _by_regime(timing.records_by_gap)
     factors = _ratio(records, _by_regime(timing.expected_by_gap * by_gap))
-    # Every record is followed by a wait, and nearly every wait lasts through the first bin.
-    waits = timing.expected_by_gap[:, 0] / plain_hazard_by_bin()[0]
-    bursts = np.maximum(waits - records[:, BURSTS], 1)
+    bursts = _bursts(timing)
     longest = _MOST_UNCUT * records[:, BURSTS] / bursts
     hazard = np.minimum(factors[:, BURSTS] * burst_hazard(by_gap), np.log1p(longest))
     own = np.expm1(hazard), factors[:, SILENCES]
@@ -205,6 +208,12 @@ def _rate_sums(by_gap: Floats, timing: Timing) -> dict[str, Counts]:
     positions = [np.interp(one, levels, steps) for one, levels in zip(own, LEVELS, strict=True)]
     shares = np.maximum(1 - np.abs(np.column_stack(positions)[:, :, None] - steps), 0)
     return _sums(PEOPLE_LEVELS, shares.reshape(len(shares), -1), bursts / _BURSTS_OF_A_WHOLE_USER)
+
+
+def _bursts(timing: Timing) -> Floats:
+    """Every record is followed by a wait, and nearly every wait lasts through the first bin."""
+    waits = timing.expected_by_gap[:, 0] / plain_hazard_by_bin()[0]
+    return np.maximum(waits - _by_regime(timing.records_by_gap)[:, BURSTS], 1)
 
 
 def _by_regime(by_gap: Floats) -> Floats:
@@ -346,8 +355,6 @@ def _wait(
         hour = now_s // HOUR_S
         upto_s = min(to_s, last_s + GAP_EDGES_S[gap_bin + 1], (hour + 1) * HOUR_S)
         factor = pace.by_gap[gap_bin] * pace.by_hour[hour % 24] * rates[int(gap_bin >= BURST_BINS)]
-        if gap_bin >= BURST_BINS:
-            factor *= pace.between_bursts[hour % 24]
         after = plain_hazard(float(upto_s - last_s))
         if gathered + factor * (after - before) > hazard:
             gap_s = gap_at_plain_hazard(before + (hazard - gathered) / factor)

@@ -159,7 +159,7 @@ def _factors(
     cell_of = is_busy.cumsum() * is_busy
     location = cell_of[offers.locations[is_offered]]
     distance = offers.distance_steps[is_offered] // _STEPS_A_DISTANCE
-    at_locations = np.bincount(cell_of, targets.by_location[use])
+    at_locations = np.bincount(cell_of, targets.by_location[use]).astype(np.float64)
     at_distances = targets.by_distance.values[use]
     doubt = _PRIOR_USERS_A_DISTANCE + 2 * targets.by_distance.deviation
 

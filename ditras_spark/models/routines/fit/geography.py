@@ -120,6 +120,7 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
         cells = counted[name].dense(_FOLDS * math.prod(shape))
         return cells.reshape(_FOLDS, *shape).astype(np.float64)
 
+    by_use = counted["uses"].dense(len(USES) * len(points)).astype(np.float64)
     return TrainingData(
         diary=diary,
         release=release,
@@ -129,7 +130,7 @@ def gather(users: Users, options: LearnOptions) -> TrainingData:
         visits=visits,
         centres=centres,
         by_location=by_fold("location", 4, len(points)),
-        seconds_by_use=counted["uses"].dense(len(USES) * len(points)).reshape(len(USES), -1) * 1.0,
+        seconds_by_use=by_use.reshape(len(USES), -1),
         by_areas=by_fold("areas", 3, areas, areas),
         by_time=by_fold("time", areas, TIMES_OF_WEEK),
         relevance_is_given=users.details.get("relevance_source") != "records",

@@ -106,7 +106,8 @@ class PooledEstimator(Estimator):
         )
 
     def users_by(self, name: str, cell: Integers, cells: int) -> Noisy:
-        return Noisy(self._release.users(np.bincount(cell, minlength=cells) * 1.0), 0.0)
+        users = np.bincount(cell, minlength=cells).astype(np.float64)
+        return Noisy(self._release.users(users), 0.0)
 
     def networks(
         self, replay: Replay, users: Records, lives_with: Callable[[dict[str, Network]], Lives]

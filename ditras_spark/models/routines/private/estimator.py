@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ditras_spark.base import provenance
+from ditras_spark.base.concentrated_privacy import most_rho
 from ditras_spark.base.geometry import points_of
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model, PersonClass
@@ -46,6 +47,9 @@ from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traits import TRAITS
 
 _MOST_PLAIN_SHARE = 0.15
+# In deviations of the noise that one release of the whole budget would have.
+_ENOUGH_USERS_BY_NOISE = 2_200
+_ENOUGH_USERS_WITHOUT_NOISE = 200
 _AGENTS_OF_THE_DIARY = 300
 _HOME_MOST_NIGHTS = 0.8
 # A component's own tables are for the traits in which a shift is sharp.
@@ -149,13 +153,31 @@ class PrivateEstimator(Estimator):
     def can_correct(self) -> bool:
         return self._plain_share < _MOST_PLAIN_SHARE
 
-    def model(self, lives: Lives, homes: Integers) -> Model:
+    @property
+    def _enough_users(self) -> float:
+        assert self._options.epsilon is not None
+        rho = most_rho(self._options.epsilon, self._options.delta)
+        return max(_ENOUGH_USERS_BY_NOISE / (2 * rho) ** 0.5, _ENOUGH_USERS_WITHOUT_NOISE)
+
+    @property
+    def _has_few_users(self) -> bool:
+        return self._totals.users < self._enough_users or not self.can_correct()
+
+    def _warn_of_few_users(self) -> None:
+        if not self._has_few_users:
+            return
+        finding = "its agents will be easy to tell from real people, and its counts rough"
         if not self.can_correct():
-            log.warning(
-                f"About {self._totals.users:,.0f} users, by a noisy count, are few for --epsilon "
-                f"{self._options.epsilon:g}. The model is private, but {self._plain_share:.0%} of "
-                "what it says of people's traits is assumed, and not learned from them."
-            )
+            share = f"{self._plain_share:.0%}"
+            finding = f"{share} of what it says of people's traits is assumed, and not learned"
+        log.warning(
+            f"About {self._totals.users:,.0f} users, by a noisy count, are few for --epsilon "
+            f"{self._options.epsilon:g}. The model is private, but {finding}. This budget wants "
+            f"at least {round(self._enough_users, -2):,.0f} users, and better twice as many."
+        )
+
+    def model(self, lives: Lives, homes: Integers) -> Model:
+        self._warn_of_few_users()
         clock = self._users.clock
         period = self._options.period or "week"
         # Every stored model has a diary. This one is that of its own agents.
@@ -193,6 +215,7 @@ class PrivateEstimator(Estimator):
                 "components": len(parameters.people.shares),
                 "areas": len(parameters.centres),
                 "assumed_share": round(self._plain_share, 3),
+                "has_few_users": self._has_few_users,
             },
         }
         return Model(

@@ -34,8 +34,8 @@ MIXTURE_STEPS = (
 )
 PEOPLE = "traits"
 ANCHORS = "anchor_traits"
-_OF_A_MIXTURE = {PEOPLE: 1.0, ANCHORS: 0.06}
-_MARGINALS = {PEOPLE: 11.0, ANCHORS: 2.0}
+_OF_A_MIXTURE = {PEOPLE: 1.0, ANCHORS: 0.15}
+_MARGINALS = {PEOPLE: 11.0, ANCHORS: 2.5}
 OWN_TABLES = "schedules_by_component"
 ATTRIBUTES = "attributes_by_component"
 WORKERS = "workers_by_component"

@@ -49,9 +49,9 @@ _MOST_PARTS = 12_000
 # Added to the curvature of each standardised weight, for each choice that a user makes.
 _DAMPING = 0.002
 _LEAST_CURVATURE = 0.02  # of the damping. Flatter directions are left alone.
-_RADIUS = 0.6  # of the length that nine in ten agents' gradients stay within
-_MOST_NATS_A_CHOICE = 0.08  # by which one step changes the model
-_RATES = (0.8, 0.5, 0.2)  # by phase
+_RADIUS = 0.4  # of the length that nine in ten agents' gradients stay within
+_MOST_NATS_A_CHOICE = 0.15  # by which one step changes the model
+_RATES = (1.0, 0.8, 0.3)  # by phase
 _OVERSHOT_COSINE = -0.4
 
 _CASES = {
