@@ -49,17 +49,17 @@ from ditras_spark.models.routines.traits import TRAITS
 _MOST_PLAIN_SHARE = 0.15
 # In deviations of the noise that one release of the whole budget would have.
 _ENOUGH_USERS_BY_NOISE = 2_200
+_USERS_OF_SLIGHT_NOISE = 12_000
 _ENOUGH_USERS_WITHOUT_NOISE = 200
 _AGENTS_OF_THE_DIARY = 300
 _HOME_MOST_NIGHTS = 0.8
 # A component's own tables are for the traits in which a shift is sharp.
-_SHARP = [
-    TRAITS.index(name)
-    for name in (
-        *("anchors", "second_hour", "second_stay", "second_days"),
-        *("punctuality", "home_at_night", "home_at_midday"),
-    )
-]
+_SHARP = "anchors second_hour second_stay second_days punctuality home_at_night home_at_midday"
+_SHARP_IN_SLIGHT_NOISE = """
+    second_on_mon second_on_tue second_on_wed second_on_thu second_on_fri second_on_sat
+    second_on_sun second_share second_mean_stay second_stay_spread home_share home_in_the_morning
+    at_night repeated_time away_as_a_week_ago
+"""
 
 
 def learn_private_routines(
@@ -99,6 +99,8 @@ class PrivateEstimator(Estimator):
             keys, stays = sample_by_share(users, options.seed, self._totals.sampled_share)
         self.sample = FittedUsers(stays, keys, np.zeros_like(keys))
         self._sampled_users = self._totals.users * self._totals.sampled_share
+        self._noise = (2 * most_rho(options.epsilon, options.delta)) ** -0.5
+        self._is_noise_slight = self._sampled_users > _USERS_OF_SLIGHT_NOISE * self._noise
 
     def marginals(self, values: Floats, names: tuple[str, ...]) -> NoisyMarginals:
         name = plan.PEOPLE if names == TRAITS else plan.ANCHORS
@@ -123,8 +125,10 @@ class PrivateEstimator(Estimator):
         return Mixtures(of_people, of_anchors, groups)
 
     def _give_own_tables(self, mixture: Mixture, people: Traits, member: Integers) -> None:
-        scales = [SCALES[TRAITS[trait]] for trait in _SHARP]
-        bins = [bins_of(people.values[:, t], own) for t, own in zip(_SHARP, scales, strict=True)]
+        names = _SHARP.split() + (_SHARP_IN_SLIGHT_NOISE.split() if self._is_noise_slight else [])
+        sharp = np.array([*map(TRAITS.index, names)])
+        scales = [SCALES[name] for name in names]
+        bins = [bins_of(people.values[:, t], own) for t, own in zip(sharp, scales, strict=True)]
         sizes = [len(scale.edges) for scale in scales]
         counts, deviation = noisy_histograms(
             self._release,
@@ -138,8 +142,8 @@ class PrivateEstimator(Estimator):
             users = mixture.shares[component] * self._sampled_users
             own = NoisyMarginals(scales, [one[component] for one in counts], deviation, users, None)
             is_shown = np.array([one.users for one in own.distributions]) > users / 2
-            is_clear = (own.plain_shares == 0) & is_shown & np.isin(_SHARP, people.varying)
-            table[np.array(_SHARP)[is_clear]] = own_table(own)[is_clear]
+            is_clear = (own.plain_shares == 0) & is_shown & np.isin(sharp, people.varying)
+            table[sharp[is_clear]] = own_table(own)[is_clear]
 
     def users_by(self, name: str, cell: Integers, cells: int) -> Noisy:
         return self._release.histogram(name, Contributions(np.arange(len(cell)), cell), cells)
@@ -147,7 +151,9 @@ class PrivateEstimator(Estimator):
     def networks(
         self, replay: Replay, users: Records, lives_with: Callable[[dict[str, Network]], Lives]
     ) -> dict[str, Network]:
-        fitting = NetworkFit(self._release, self.observation, self._sampled_users)
+        fitting = NetworkFit(
+            self._release, self.observation, self._sampled_users, self._is_noise_slight
+        )
         return fitting.networks(replay, users, lives_with)
 
     def can_correct(self) -> bool:
@@ -155,9 +161,7 @@ class PrivateEstimator(Estimator):
 
     @property
     def _enough_users(self) -> float:
-        assert self._options.epsilon is not None
-        rho = most_rho(self._options.epsilon, self._options.delta)
-        return max(_ENOUGH_USERS_BY_NOISE / (2 * rho) ** 0.5, _ENOUGH_USERS_WITHOUT_NOISE)
+        return max(_ENOUGH_USERS_BY_NOISE * self._noise, _ENOUGH_USERS_WITHOUT_NOISE)
 
     @property
     def _has_few_users(self) -> bool:

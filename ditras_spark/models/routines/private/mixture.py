@@ -41,7 +41,7 @@ _CLEAR_AMONG_FEW = 5.0
 # If the clear bins hold fewer of the users than this, plain people make up the rest.
 _EXPECTED_CLEAR_SHARE = 0.8
 
-_MOST_COMPONENTS = 32
+_MOST_COMPONENTS = 48
 # A component has so many times the users of the noise in a step of k-means.
 _USERS_BY_NOISE = 25
 _OUTERMOST_SHARES = (0.002, 0.998)

@@ -48,6 +48,7 @@ _LEAST_AGENT_ROWS = 200
 _MOST_PARTS = 12_000
 # Added to the curvature of each standardised weight, for each choice that a user makes.
 _DAMPING = 0.002
+_DAMPING_IN_SLIGHT_NOISE = 0.0006
 _LEAST_CURVATURE = 0.02  # of the damping. Flatter directions are left alone.
 _RADIUS = 0.4  # of the length that nine in ten agents' gradients stay within
 _MOST_NATS_A_CHOICE = 0.15  # by which one step changes the model
@@ -111,6 +112,25 @@ _BENDS = {
     "elsewhere": _OF_DISTANCES,
     "anchor": _OF_DISTANCES,
 }
+# These are fitted only where the noise is slight.
+_FINER_BENDS = {
+    "leaving": (
+        _Bend({"slot.anchor_starts": 6}, 4),
+        _Bend({"slot.second_starts": 10}, 8),
+        _Bend({"slot.left_a_week_ago": 2, "traits.away_as_a_week_ago": 4}, 2.6),
+        _Bend({"slot.here_a_week_ago": 2, "traits.away_as_a_week_ago": 4}, 2.6),
+        *_bends("slot.second_shortfall", 0.0),
+        *_bends("slot.home_shortfall_by_side", 0.0),
+    ),
+    "familiar": (
+        _Bend({"option.as_a_week_ago": 2, "traits.away_as_a_week_ago": 4}, 2.6),
+        _Bend({"option.is_not_its_hour": -1}, 3),
+        _Bend({"option.starts": 10}, 6),
+        _Bend({"option.is_due": -2}, 6.5),
+        _Bend({"option.is_second": 3, "slot.second_is_due": -10}, 2),
+        *_bends("option.new_by_shortfall", 0.0),
+    ),
+}
 # A case's unit lies so far above 0 while it is on, and twice as far below while it is off.
 _MARGIN = 20.0
 _WIDEST = 30.0
@@ -141,11 +161,14 @@ class NetworkFit:
     release: NoisyRelease
     observation: Observation
     noisy_users: float
+    is_noise_slight: bool
 
     def networks(
         self, replay: Replay, users: Records, lives_with: Callable[[dict[str, Network]], Lives]
     ) -> dict[str, Network]:
-        networks = {name: _plain_network(name, replay.clock) for name in GRADIENTS}
+        networks = {
+            name: _plain_network(name, self._bends(name), replay.clock) for name in GRADIENTS
+        }
         real = _PeopleInFit(replay, users)
         for phase in range(PHASES):
             lives = replace(lives_with(networks), seed=_FIRST_SEED + phase)
@@ -156,6 +179,10 @@ class NetworkFit:
             for name, network in networks.items():
                 networks[name] = self._improved(name, network, real, simulated, _RATES[phase])
         return networks
+
+    def _bends(self, choice: str) -> tuple[_Bend, ...]:
+        finer = _FINER_BENDS.get(choice, ()) if self.is_noise_slight else ()
+        return *_BENDS.get(choice, ()), *finer
 
     def _improved(
         self, name: str, network: Network, users: _PeopleInFit, agents: _PeopleInFit, rate: float
@@ -175,11 +202,12 @@ class NetworkFit:
         scaling = standardise(simulated, ~np.isin(network.inputs, list(unused)), _WITHOUT_EXTREMES)
         scaling.apply_to(real)
         matrix = scaling.matrix(network)
-        free = np.flatnonzero(_free_weights(name, scaling.highest > scaling.lowest))
+        varies = scaling.highest > scaling.lowest
+        free = np.flatnonzero(_free_weights(name, len(self._bends(name)), varies))
         choices = simulated.rows["chosen"].sum() if name == "leaving" else len(simulated.rows)
-        steps = _steps_for(
-            _Gradients(simulated, matrix, free), max(choices, 1) / len(agents.records)
-        )
+        damping = _DAMPING_IN_SLIGHT_NOISE if self.is_noise_slight else _DAMPING
+        of_agents = _Gradients(simulated, matrix, free)
+        steps = _steps_for(of_agents, max(choices, 1) / len(agents.records), damping)
         self._descend(f"gradient_{name}", _Gradients(real, matrix, free), steps, rate)
         return scaling.network(network.inputs, matrix)
 
@@ -246,12 +274,12 @@ class _Gradients:
         return found
 
 
-def _steps_for(of_agents: _Gradients, choices_an_agent: float) -> _Steps:
+def _steps_for(of_agents: _Gradients, choices_an_agent: float, damping_a_choice: float) -> _Steps:
     """Whitening makes one user's Fisher information about 1 in each direction."""
     rows = len(of_agents.rows)
     parts = of_agents.by_part(np.linspace(0, rows, min(rows, _MOST_PARTS) + 1).astype(np.int64))
     curvatures, axes = np.linalg.eigh((parts.T @ parts).astype(np.float64) / of_agents.users)
-    damping = _DAMPING * choices_an_agent
+    damping = damping_a_choice * choices_an_agent
     kept = curvatures >= min(_LEAST_CURVATURE * damping, curvatures.max())
     whitening = (axes[:, kept] / np.sqrt(curvatures[kept] + damping)).astype(np.float32)
     lengths = np.linalg.norm(of_agents.by_user(slice(0, of_agents.users)) @ whitening, axis=1)
@@ -260,7 +288,7 @@ def _steps_for(of_agents: _Gradients, choices_an_agent: float) -> _Steps:
     return _Steps(whitening, _RADIUS * float(usual), longest)
 
 
-def _plain_network(choice: str, clock: Clock) -> Network:
+def _plain_network(choice: str, bends: tuple[_Bend, ...], clock: Clock) -> Network:
     names = names_in_matrix(CHOICES[choice])
     weights = np.zeros((len(names), UNITS), np.float32)
     bias, output = np.zeros((2, UNITS), np.float32)
@@ -275,7 +303,7 @@ def _plain_network(choice: str, clock: Clock) -> Network:
         weights[names.index(name), 0] -= _MARGIN
         bias[unit] = -2 * _MARGIN
         output[unit] = 1
-    for unit, bend in enumerate(_BENDS.get(choice, ()), 1 + len(cases)):
+    for unit, bend in enumerate(bends, 1 + len(cases)):
         for name, slope in bend.slopes.items():
             weights[names.index(name), unit] = slope
         bias[unit] = -bend.at
@@ -284,7 +312,7 @@ def _plain_network(choice: str, clock: Clock) -> Network:
     return Network(names, weights, bias, output, -widest, widest)
 
 
-def _free_weights(choice: str, varies: Mask) -> Mask:
+def _free_weights(choice: str, bends: int, varies: Mask) -> Mask:
     """Laid out as `Weights` says. `varies` is per input."""
     inputs = CHOICES[choice]
     is_of_option = np.char.startswith(names_in_matrix(inputs), "option.")
@@ -294,5 +322,5 @@ def _free_weights(choice: str, varies: Mask) -> Mask:
     free[:-2, 0] = varies & (is_of_option if inputs.option else True)
     free[-2, 0] = not inputs.option
     free[:-2, 1:first_bend] = (varies & ~is_of_option)[:, None]
-    free[-1, first_bend : first_bend + len(_BENDS.get(choice, ()))] = True
+    free[-1, first_bend : first_bend + bends] = True
     return free
