@@ -49,6 +49,7 @@ from ditras_spark.models.catalogue import family_of, family_to_learn
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.privacy.pooled_diary import DiaryAxes
 from ditras_spark.storage.ledger import Ledger, ledger_path
+from ditras_spark.storage.manifest import LOST_TRIPS
 from ditras_spark.storage.paths import running_session
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ TIES_ARE_NOT_COVERED = (
 )
 
 _USERS_BY_HOUR = "users by hour of the week"
+
+_MOST_SHARE_WITHOUT_A_TRACE = 0.05
 
 
 def learn(
@@ -158,6 +161,8 @@ def open_inputs(
                 users,
                 is_private=options.epsilon is not None,
             )
+        if options.epsilon is None:
+            _warn_of_people_without_a_trace(people, users)
     pairs = None
     if ties is not None:
         from ditras_spark.inputs.ties import read_ties
@@ -166,6 +171,22 @@ def open_inputs(
             raise ConfigError(TIES_NEED_ROUTINES)
         pairs = read_ties(users.engine.spark, ties, cols.ties_cols, users)
     return LearnInputs(pairs, people)
+
+
+def _warn_of_people_without_a_trace(people: PersonTable, users: EngineUsers) -> None:
+    traces = users.details.get("counts", {}).get("users")
+    if traces is None or people.size - traces <= max(_MOST_SHARE_WITHOUT_A_TRACE * people.size, 10):
+        return
+    message = (
+        f"{people.source} lists {people.size:,} people, but only {traces:,} have a trace. The "
+        "model learns nothing of the others."
+    )
+    if LOST_TRIPS in users.details.get("rows", {}):
+        message += (
+            " If they stayed at home, every agent will travel, though they did not. Give each of "
+            "them one trip from home to home in the table of trips, and prepare it again."
+        )
+    log.warning(message)
 
 
 def learn_for_sharing(

@@ -72,6 +72,7 @@ from ditras_spark.preparation.faults import CheckedFeed, checked_feed
 from ditras_spark.preparation.feed import Feed, FeedHistory, FeedTally, FeedWatch
 from ditras_spark.preparation.filters import cleaned, filtered
 from ditras_spark.preparation.flicker import count_signs, warn_of_flicker
+from ditras_spark.preparation.lost_trips import lost_trips_among
 from ditras_spark.preparation.objections import are_records, objections_to
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.preparation.records import RecordParser
@@ -86,7 +87,7 @@ from ditras_spark.readers.opening import TableKind, open_table
 from ditras_spark.readers.options import MOST_LOCATIONS, FileOptions
 from ditras_spark.readers.table import FILE, MALFORMED, USER_IN_PATH, InputTable
 from ditras_spark.storage.datasets import marked_as_personal
-from ditras_spark.storage.manifest import FEED
+from ditras_spark.storage.manifest import FEED, LOST_TRIPS
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -486,6 +487,9 @@ def _assembled(users: _RemainingVisits, plan: Plan, period: Period) -> Prepared:
         details["tiles"] = options.tiles
     if options.smooth_cells:
         details["rows"][SMOOTHED] = sum(int(one.by_name[SMOOTHED].counts.sum()) for one in counts)
+    if options.source == "trips":
+        slot_minutes = options.clock.slot_minutes
+        details["rows"][LOST_TRIPS] = lost_trips_among(counts[-1].by_name, slot_minutes)
     if users.feed:
         details[FEED] = users.feed.facts
     stays = users.map(assigner, assigner.rows.schema)

@@ -143,7 +143,7 @@ class SlotAssigner:
         return pa.record_batch([visits.ids, *lists], timing_schema(visits.ids.type))
 
     def _stays(self, visits: Visits) -> StayArrays:
-        sightings = _of_stops if "end_wall_s" in visits.rows else _of_records
+        sightings = sightings_of_stops if "end_wall_s" in visits.rows else _of_records
         return stays_in_slots(sightings(visits.rows, self.slot_s), self.gaps)
 
 
@@ -153,7 +153,7 @@ def _of_records(records: pd.DataFrame, slot_s: int) -> Sightings:
     return Sightings(user, records["place"].to_numpy(), slot, slot, np.ones_like(slot))
 
 
-def _of_stops(stops: pd.DataFrame, slot_s: int) -> Sightings:
+def sightings_of_stops(stops: pd.DataFrame, slot_s: int) -> Sightings:
     """At most three a stop, however long: its first slot, the full ones, and its last slot.
 
     The weight is in seconds. A stop of no length is seen, with no weight, in its slot.

@@ -20,6 +20,7 @@ from ditras_spark.inputs import reasons
 from ditras_spark.inputs.tessellations import Tessellation
 from ditras_spark.preparation.accounting import BadRows, Outcome
 from ditras_spark.preparation.filters import filtered
+from ditras_spark.preparation.lost_trips import count_lost_trips
 from ditras_spark.preparation.options import PrepareOptions
 from ditras_spark.preparation.trips import TripFaults, in_order, trip_stops
 from ditras_spark.preparation.visits import Visits, silences_s, with_reason
@@ -50,6 +51,8 @@ class StopFinder:
         stops = _without_overlaps(self._located(self._stops(rows)))
         if self.options.has_filters:
             stops = filtered(stops, self.options, self.days)
+        if self.options.source == "trips":
+            counts |= count_lost_trips(rows, stops, self.options)
         found = Visits(visits.ids, stops)
         return Outcome(found, partial(self._examples, found) if "first" in stops else None, counts)
 

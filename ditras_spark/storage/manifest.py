@@ -40,6 +40,7 @@ DATASET_TABLES = ("stays", "ties", "users", "timing", "records")
 STATE = "state"
 _LARGE_PARTS = (*DATASET_TABLES, STATE)
 # The key of a prepared dataset's manifest that tells of its feed, and the file with the counts.
+LOST_TRIPS = "lost_trips"  # under `rows`, of a table of trips
 FEED = "feed"
 FEED_FILE = "feed.json"
 COPY_AGAIN = "Copy it again, or rerun what made it."

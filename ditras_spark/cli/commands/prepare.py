@@ -18,6 +18,7 @@ from ditras_spark.inputs import reasons
 from ditras_spark.inputs.locations import LOCATIONS
 from ditras_spark.preparation.columns import may_begin_before_the_window
 from ditras_spark.preparation.feed import Feed, FeedHistory
+from ditras_spark.preparation.lost_trips import lost_trip_lines
 from ditras_spark.preparation.options import PrepareOptions, partition_days
 from ditras_spark.preparation.prepare import (
     RECORDS_TABLE,
@@ -35,7 +36,7 @@ from ditras_spark.readers.options import FileOptions
 from ditras_spark.readers.records import SCAN_PROPERTIES
 from ditras_spark.readers.table import InputTable
 from ditras_spark.storage.frames import TIMING
-from ditras_spark.storage.manifest import FEED, FEED_FILE, read_manifest
+from ditras_spark.storage.manifest import FEED, FEED_FILE, LOST_TRIPS, read_manifest
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish_command
 
@@ -161,6 +162,8 @@ def _summary(output: Output) -> list[str]:
         lines[0] += " (a row for each party of a call)"
     if SMOOTHED in rows:
         lines.append(f"Smoothing moved {rows[SMOOTHED]:,} records to a neighbouring cell.")
+    if LOST_TRIPS in rows:
+        lines += lost_trip_lines(rows[LOST_TRIPS])
     if faults := output.manifest.get(FEED, {}).get("faults"):
         lines.append(f"The feed has {counted(len(faults), 'fault')}; see the warnings.")
     times = output.manifest["times"]
