@@ -52,7 +52,6 @@ _ENOUGH_USERS_BY_NOISE = 2_200
 _USERS_OF_SLIGHT_NOISE = 12_000
 _ENOUGH_USERS_WITHOUT_NOISE = 200
 _AGENTS_OF_THE_DIARY = 300
-_HOME_MOST_NIGHTS = 0.8
 # A component's own tables are for the traits in which a shift is sharp.
 _SHARP = "anchors second_hour second_stay second_days punctuality home_at_night home_at_midday"
 _SHARP_IN_SLIGHT_NOISE = """
@@ -66,15 +65,6 @@ def learn_private_routines(
     users: Users, options: LearnOptions, lookup: AttributeLookup | None
 ) -> Model:
     return fit(PrivateEstimator(users, options, lookup), users.clock, options.seed)
-
-
-def _kinds(people: Traits, works: Mask) -> Mask:
-    """Kinds × users. Noisy steps would not find borders as sharp as these."""
-    at_home = people.values[:, TRAITS.index("home_at_night")]
-    is_always_home = at_home == 1
-    is_often_away = at_home < _HOME_MOST_NIGHTS
-    nights = is_always_home, ~is_always_home & ~is_often_away
-    return np.array([is_often_away, *(own & job for own in nights for job in (works, ~works))])
 
 
 class PrivateEstimator(Estimator):
@@ -110,9 +100,7 @@ class PrivateEstimator(Estimator):
         assert isinstance(people.marginals, NoisyMarginals)
         self._plain_share = float(people.marginals.plain_shares.mean())
         seed = self._options.seed
-        of_people, member = noisy_mixture(
-            self._release, plan.PEOPLE, people, seed, _kinds(people, works)
-        )
+        of_people, member = noisy_mixture(self._release, plan.PEOPLE, people, seed)
         of_anchors, _ = noisy_mixture(self._release, plan.ANCHORS, anchors, seed)
         self._give_own_tables(of_people, people, member)
         groups = Groups.one(len(of_people.shares))

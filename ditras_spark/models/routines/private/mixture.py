@@ -184,10 +184,10 @@ def _quantiles(scale: Scale, masses: Floats, shares: ArrayLike) -> Floats:
 
 
 def noisy_mixture(
-    release: NoisyRelease, name: str, traits: Traits, seed: int, of_kind: Mask | None = None
+    release: NoisyRelease, name: str, traits: Traits, seed: int
 ) -> tuple[Mixture, Integers]:
-    """Also each user's component. `of_kind` is kinds × users, which no component is to mix."""
-    fit = _NoisyEm(release, name, traits, seed, of_kind)
+    """Also each user's component."""
+    fit = _NoisyEm(release, name, traits, seed)
     for step, _ in MIXTURE_STEPS:
         fit.assign_users()
         if step == MEANS:
@@ -201,9 +201,7 @@ def noisy_mixture(
 
 
 class _NoisyEm:
-    def __init__(
-        self, release: NoisyRelease, name: str, traits: Traits, seed: int, of_kind: Mask | None
-    ) -> None:
+    def __init__(self, release: NoisyRelease, name: str, traits: Traits, seed: int) -> None:
         marginals = traits.marginals
         assert isinstance(marginals, NoisyMarginals)
         self._release = release
@@ -222,10 +220,6 @@ class _NoisyEm:
         noise = release.deviation(f"{name}_{MEANS}")
         most = _MOST_COMPONENTS if size else 1
         components = int(np.clip(self._users / noise / _USERS_BY_NOISE, 1, most))
-        if of_kind is None or components < len(of_kind):
-            of_kind = np.ones((1, len(traits.keys)), np.bool_)
-        self._barriers = np.where(of_kind, 0, np.inf)
-        self._kind = np.arange(components) % len(of_kind)
         self._shares = np.full(components, 1 / components)
         self._means = self._random.normal(0, 0.01, (components, size))
         self._covariance = np.eye(size)
@@ -245,11 +239,11 @@ class _NoisyEm:
             return
         if not self._has_covariance:
             far = np.square(self._means).sum(axis=1) - 2 * self._scores @ self._means.T
-            self.member = (far + self._barriers[self._kind].T).argmin(axis=1)
+            self.member = far.argmin(axis=1)
             return
         gaussians = self.gaussians
         for _ in range(_SWEEPS):
-            densities = gaussians.log_densities(self._scores) - self._barriers[self._kind]
+            densities = gaussians.log_densities(self._scores)
             self.member = drawn_members(densities, self._uniforms(slice(None)))
             bounds = self._lows, self._highs
             draw_scores(self._scores, *bounds, self.member, gaussians, self._uniforms)
@@ -276,8 +270,7 @@ class _NoisyEm:
         """A component that is lost in the noise takes half of the largest."""
         for small in np.flatnonzero(sizes < least_users):
             largest = sizes.argmax()
-            if small != largest and np.count_nonzero(self._kind == self._kind[small]) > 1:
-                self._kind[small] = self._kind[largest]
+            if small != largest:
                 nudge = self._random.normal(0, 0.01, self._means.shape[1])
                 self._means[small] = self._means[largest] + nudge
                 sizes[[small, largest]] = sizes[largest] / 2

@@ -38,6 +38,7 @@ from ditras_spark.models.routines.private.plan import GRADIENTS, PHASES, STEPS_A
 from ditras_spark.models.routines.private.priors import LEAVING_BIAS, WEIGHTS
 from ditras_spark.models.routines.replay import Replay, as_agents
 from ditras_spark.models.routines.simulator import Lives
+from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.structs import Records, aligned_zeros
 
 _EXACT = Release(1)
@@ -51,6 +52,8 @@ _DAMPING = 0.002
 _DAMPING_IN_SLIGHT_NOISE = 0.0006
 _LEAST_CURVATURE = 0.02  # of the damping. Flatter directions are left alone.
 _RADIUS = 0.4  # of the length that nine in ten agents' gradients stay within
+# A day has few choices, so the long gradients are those of everyone who does anything rare.
+_RADIUS_FOR_ONE_DAY = 0.8
 _MOST_NATS_A_CHOICE = 0.15  # by which one step changes the model
 _RATES = (1.0, 0.8, 0.3)  # by phase
 _OVERSHOT_COSINE = -0.4
@@ -182,7 +185,14 @@ class NetworkFit:
 
     def _bends(self, choice: str) -> tuple[_Bend, ...]:
         finer = _FINER_BENDS.get(choice, ()) if self.is_noise_slight else ()
-        return *_BENDS.get(choice, ()), *finer
+        bends = *_BENDS.get(choice, ()), *finer
+        if self._is_daily:  # all then have the same share of time at home
+            return tuple(bend._replace(assumed_weight=0.0) for bend in bends)
+        return bends
+
+    @property
+    def _is_daily(self) -> bool:
+        return self.observation.renewal_minute != NEVER
 
     def _improved(
         self, name: str, network: Network, users: _PeopleInFit, agents: _PeopleInFit, rate: float
@@ -207,7 +217,8 @@ class NetworkFit:
         choices = simulated.rows["chosen"].sum() if name == "leaving" else len(simulated.rows)
         damping = _DAMPING_IN_SLIGHT_NOISE if self.is_noise_slight else _DAMPING
         of_agents = _Gradients(simulated, matrix, free)
-        steps = _steps_for(of_agents, max(choices, 1) / len(agents.records), damping)
+        radius = _RADIUS_FOR_ONE_DAY if self._is_daily else _RADIUS
+        steps = _steps_for(of_agents, max(choices, 1) / len(agents.records), damping, radius)
         self._descend(f"gradient_{name}", _Gradients(real, matrix, free), steps, rate)
         return scaling.network(network.inputs, matrix)
 
@@ -274,7 +285,9 @@ class _Gradients:
         return found
 
 
-def _steps_for(of_agents: _Gradients, choices_an_agent: float, damping_a_choice: float) -> _Steps:
+def _steps_for(
+    of_agents: _Gradients, choices_an_agent: float, damping_a_choice: float, radius_share: float
+) -> _Steps:
     """Whitening makes one user's Fisher information about 1 in each direction."""
     rows = len(of_agents.rows)
     parts = of_agents.by_part(np.linspace(0, rows, min(rows, _MOST_PARTS) + 1).astype(np.int64))
@@ -285,7 +298,7 @@ def _steps_for(of_agents: _Gradients, choices_an_agent: float, damping_a_choice:
     lengths = np.linalg.norm(of_agents.by_user(slice(0, of_agents.users)) @ whitening, axis=1)
     usual = np.quantile(lengths[lengths > 0], 0.9) if lengths.any() else 1
     longest = math.sqrt(2 * _MOST_NATS_A_CHOICE * choices_an_agent)
-    return _Steps(whitening, _RADIUS * float(usual), longest)
+    return _Steps(whitening, radius_share * float(usual), longest)
 
 
 def _plain_network(choice: str, bends: tuple[_Bend, ...], clock: Clock) -> Network:
