@@ -61,6 +61,7 @@ LOOKS = {
 NO_TRIP = "No dataset has a trip."
 _LEAST_SHARE_SHOWN = 1e-5
 _LOG_MARGIN = 1.2
+_WIDE_COUNT = 20_000  # such labels would touch
 # matplotlib wants real colours; `_for_page` swaps these for the style sheet's variables.
 _INK, _RULE, _MUTED, _AREA = "#000001", "#000002", "#000003", "#000004"
 _FAULT = "#d9480f"
@@ -144,7 +145,8 @@ def count_plot(name: str, real: Floats, synthetic: Floats) -> Markup:
     with matplotlib.style.context(["default", _PAGE_STYLE | {"svg.hashsalt": name}]):
         axes = Figure(figsize=(3.5, 2.6)).add_axes((0.2, 0.17, 0.75, 0.8))
         axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
-        axes.set(xticks=ticks, yticks=ticks, xlabel="real", ylabel="synthetic")
+        across = ticks[::2] if ends[1] > _WIDE_COUNT else ticks
+        axes.set(xticks=across, yticks=ticks, xlabel="real", ylabel="synthetic")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_minor_locator(NullLocator())
             axis.set_major_formatter(FuncFormatter(lambda count, _: rounded(count)))

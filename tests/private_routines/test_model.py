@@ -90,7 +90,7 @@ def test_too_few_users_give_a_warning_and_plain_agents(caplog):
 @pytest.mark.slow
 def test_the_audit_finds_planted_users_in_the_networks_only_with_no_noise(monkeypatch):
     for module in (plan, training):
-        monkeypatch.setattr(module, "STEPS_A_PHASE", 6)
+        monkeypatch.setattr(module, "STEPS_A_PHASE", 16)
     assert audited_epsilon(PRIVATE | {"epsilon": 1e6}, canaries=140) > 1
     assert audited_epsilon(PRIVATE, canaries=140) <= 1
 

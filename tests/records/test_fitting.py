@@ -109,7 +109,8 @@ def test_a_private_model_accounts_for_its_timing_and_its_records_have_the_guaran
     real = ditras.prepare(CALLS[CALLS.user_id < 60], PLACES)
     with brief_fit():
         model = ditras.learn(real, routines=True, epsilon=1, delta=1e-6)
-    assert list(model.privacy["statistics"])[-3:] == ["record_gaps", "record_hours", "record_rates"]
+    of_records = ["record_gaps", "record_hours", "record_rates", "record_counts"]
+    assert list(model.privacy["statistics"])[-4:] == of_records
     agents = ditras.generate(model, agents=5, start="2024-01-01", duration="2d", records=True)
     assert agents.details["privacy"]["epsilon"] == 1
     assert len(agents.records) > len(agents.stays)
