@@ -53,6 +53,9 @@ class Dataset(Generic[Frame]):
             `records=True`.
         generated: what agents remember of their rows. Leave it alone. With other rows, a dataset
             is stored, exported and evaluated as real data, with no guarantee.
+        trips: `user_id`, `origin_id`, `destination_id`, `departure_time`, `arrival_time`, `purpose`
+            and `mode`, if it is a travel survey or was generated from one. The last three may be
+            null.
 
     Example:
         >>> first_ten = synthetic.stays[synthetic.stays["user_id"] < 10]
@@ -72,9 +75,10 @@ class Dataset(Generic[Frame]):
     timing: Frame | None = None
     records: Frame | None = None
     generated: Any = None
+    trips: Frame | None = None
 
     def __post_init__(self) -> None:
-        for name in ("stays", "locations", "ties", "users", "timing", "records"):
+        for name in ("stays", "locations", "ties", "users", "timing", "records", "trips"):
             if is_local_frame(table := getattr(self, name)):
                 object.__setattr__(self, name, as_pandas(table, name))
 

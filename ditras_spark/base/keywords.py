@@ -51,6 +51,11 @@ class PrepareKeywords(TypedDict, total=False):
     day_starts: str | time | None
     order_col: str | None
     destination_col: str | Sequence[str] | None
+    purpose_col: str | None
+    mode_col: str | None
+    work_purposes: str | Sequence[str] | None
+    school_purposes: str | Sequence[str] | None
+    people_cols: str | Mapping[str, str] | None
     point_col: str | None
     point_order: Literal["lat,lon", "lon,lat"] | None
     grid: str | None

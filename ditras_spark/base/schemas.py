@@ -24,6 +24,18 @@ TRANSITIONS = pa.schema(
 )
 TIES = pa.schema({"user_id": pa.int64(), "other_id": pa.int64()})
 USER_COLUMNS = ("user_id", "home_id", "work_id", "weight")
+# An optional column of the users: "school" where `work_id` is one, and else "work" or null.
+WORK_KIND = "work_kind"
+# The columns of `trips` after the ids of the user, the origin and the destination.
+TRIP_DETAILS = pa.schema(
+    {
+        "departure_time": WALL_TIME,
+        "arrival_time": WALL_TIME,
+        "purpose": pa.string(),
+        "mode": pa.string(),
+    }
+)
+TRIP_COLUMNS = ("user_id", "origin_id", "destination_id", *TRIP_DETAILS.names)
 GAP_BINS = 19
 # The columns of `timing` after `user_id`. Each holds so many numbers for a user.
 TIMING_SIZES = {
@@ -46,6 +58,11 @@ def record_columns(axes: Axes) -> list[str]:
 
 def timing_schema(id_type: pa.DataType) -> pa.Schema:
     return pa.schema({"user_id": id_type} | dict.fromkeys(TIMING_SIZES, TIMING_LIST))
+
+
+def trips_schema(id_type: pa.DataType, location_id: pa.DataType) -> pa.Schema:
+    ids = {"user_id": id_type, "origin_id": location_id, "destination_id": location_id}
+    return pa.schema([*ids.items(), *TRIP_DETAILS])
 
 
 def location_id_type(locations: pd.DataFrame) -> pa.DataType:

@@ -192,6 +192,9 @@ PopulationCols = Annotated[
     _naming("user_id", "household_id", "home_id", "zone", "work_id", "weight"),
     Accepts(NamedColumns),
 ]
+PeopleCols = Annotated[
+    str, _naming("user_id", "household_id", "home_id", "work_id", "weight"), Accepts(NamedColumns)
+]
 AttributesCols = Annotated[str, _naming("user_id", "weight"), Accepts(NamedColumns)]
 TiesCols = Annotated[str, _naming("user_id", "other_id"), Accepts(NamedColumns)]
 

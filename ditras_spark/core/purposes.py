@@ -1,9 +1,13 @@
 """Home and work, and the purpose of a stay. One rule serves real users and agents."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from ditras_spark.base.schemas import WORK_KIND
 from ditras_spark.base.units import Clock
 from ditras_spark.core.arrays import Floats, Integers, Mask, starts_run
 from ditras_spark.core.gravity_tree import NOWHERE
@@ -12,7 +16,10 @@ from ditras_spark.core.measures import by_user, minutes_in_hours
 from ditras_spark.core.stays import Anchors, StayArrays, places_of
 
 PURPOSES = ("home", "work", "other")
-HOME, WORK, OTHER = range(len(PURPOSES))
+# Only where the data tells it apart. Elsewhere a school is work.
+WITH_SCHOOL = (*PURPOSES, "school")
+HOME, WORK, OTHER, SCHOOL = range(len(WITH_SCHOOL))
+WORK_KINDS = ("work", "school")
 
 # About half a shift, on more than one day a week: part-time jobs and schools count.
 LEAST_WORK_STAY_HOURS = 3.5
@@ -83,8 +90,21 @@ def habit_at(place: Integers, stays: StayArrays, clock: Clock) -> Habit:
     )
 
 
-def purposes_of(stays: StayArrays, anchors: Anchors) -> Integers:
-    """Of each stay, as its place in `PURPOSES`. Work at the home's own location is `HOME`."""
-    at_home = stays.location == anchors.home[stays.user]
-    at_work = stays.location == anchors.work[stays.user]
-    return np.select([at_home, at_work], [HOME, WORK], OTHER)
+def are_pupils(columns: Mapping[str, pa.Array], people: int) -> Mask:
+    """Of so many people with those attributes."""
+    if WORK_KIND not in columns:
+        return np.zeros(people, np.bool_)
+    kinds = pc.utf8_lower(columns[WORK_KIND].cast(pa.string()))
+    return pc.equal(kinds, "school").fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def purposes_at(location: Integers, anchors: Anchors, is_pupil: Mask | bool = False) -> Integers:
+    """As places in `WITH_SCHOOL`, element by element. Work at the home's location is `HOME`."""
+    of_work = np.where(is_pupil, SCHOOL, WORK)
+    return np.select([location == anchors.home, location == anchors.work], [HOME, of_work], OTHER)
+
+
+def purposes_of(stays: StayArrays, anchors: Anchors, is_pupil: Mask | None = None) -> Integers:
+    """Of each stay. The other two are per user."""
+    own = Anchors(anchors.home[stays.user], anchors.work[stays.user])
+    return purposes_at(stays.location, own, False if is_pupil is None else is_pupil[stays.user])

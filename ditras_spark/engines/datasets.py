@@ -16,6 +16,7 @@ from ditras_spark.storage.frames import (
     RECORDS,
     STAY_COLUMNS,
     TIMING,
+    TRIPS,
     is_on_spark,
     side_table_from_pandas,
     stays_by_user,
@@ -69,6 +70,7 @@ def _local_users(dataset: Dataset) -> EngineUsers:
         user_table=None if listed is None else LocalTable.of(listed),
         timing=side_table(TIMING),
         records=partial(side_table, RECORDS),
+        trips=partial(side_table, TRIPS),
     )
 
 
@@ -108,6 +110,7 @@ def read_users(engine: Engine, path: str | os.PathLike[str]) -> EngineUsers:
         user_table=stored.table("users", engine.read),
         timing=stored.table(TIMING, engine.read),
         records=partial(stored.table, RECORDS, engine.read),
+        trips=partial(stored.table, TRIPS, engine.read),
     )
 
 

@@ -32,6 +32,7 @@ from ditras_spark.storage.arrow_files import RowGroups, write_mapped
 from ditras_spark.storage.frames import (
     RECORDS,
     TIMING,
+    TRIPS,
     quoted,
     side_table_from_spark,
     users_from_spark,
@@ -230,4 +231,5 @@ def users_of_dataset(dataset: Dataset) -> EngineUsers:
         user_table=None if listed is None else SparkTable(listed),
         timing=side_table(TIMING),
         records=partial(side_table, RECORDS),
+        trips=partial(side_table, TRIPS),
     )

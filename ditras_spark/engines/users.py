@@ -53,6 +53,7 @@ class EngineUsers:
         user_table: a `Dataset`'s `users`. `choice` does not apply to it.
         timing: a `Dataset`'s. `timed` applies `choice` to it.
         records: opens or makes a `Dataset`'s, which few need. `choice` does not apply to them.
+        trips: likewise.
     """
 
     engine: Engine
@@ -67,6 +68,7 @@ class EngineUsers:
     user_table: Table | None = None
     timing: Table | None = None
     records: Callable[[], Table | None] = lambda: None
+    trips: Callable[[], Table | None] = lambda: None
 
     @property
     def clock(self) -> Clock:

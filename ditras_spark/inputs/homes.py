@@ -18,12 +18,12 @@ from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.territory import Zoning
 from ditras_spark.inputs import checks
 from ditras_spark.inputs.ids import NOWHERE, Ids, plain_ids, rows_among, similar_id
-from ditras_spark.inputs.person_columns import POPULATION, PersonColumns
+from ditras_spark.inputs.person_columns import PersonColumns
 from ditras_spark.inputs.positions import PlaceColumns, are_possible, positions
 from ditras_spark.inputs.tessellations import DEFAULT_MAX_DISTANCE, NearestFinder
 from ditras_spark.models.people import UNDECIDED
 from ditras_spark.readers import cells
-from ditras_spark.readers.header import NO_COLUMN, stating
+from ditras_spark.readers.header import NO_COLUMN, Role, stating
 from ditras_spark.readers.table import InputTable
 
 _AUTO_WORK = "auto"
@@ -161,6 +161,7 @@ class PlaceReader:
 def check_places(
     table: InputTable,
     columns: PersonColumns,
+    known: Mapping[str, Role],
     stated: Mapping[str, str],
     locations: pd.DataFrame,
     location_ids: IdColumn,
@@ -180,7 +181,7 @@ def check_places(
     if zoning is not None:
         lists["zone"] = (zoning.names, zoning.name_column)
     for key in lists.keys() & roles.keys():
-        role, name, (listed, listing) = POPULATION[key], roles[key], lists[key]
+        role, name, (listed, listing) = known[key], roles[key], lists[key]
         ids = plain_ids(first[name])
         if not table.is_ours and not (key in stated and listing.name is None):
             checks.check_listed_ids(listing, ids, source, name)
@@ -193,10 +194,10 @@ def check_places(
             cure = f"add {stating(role.flag, NO_COLUMN)}"
             checks.check_positions(table, join, columns.position.names, locations, cure)
     if "household_id" not in {*roles, *stated}:
-        _warn_of_households(table, columns)
+        _warn_of_households(table, columns, known["household_id"].flag)
 
 
-def _warn_of_households(table: InputTable, columns: PersonColumns) -> None:
+def _warn_of_households(table: InputTable, columns: PersonColumns, flag: str) -> None:
     """A column is the household's id if it puts people into small groups that share a home."""
     of_home = [columns.roles[key] for key in ("home_id", "zone") if key in columns.roles]
     homes = table.first_rows(*(of_home or (columns.position.names if columns.position else ())))
@@ -208,6 +209,6 @@ def _warn_of_households(table: InputTable, columns: PersonColumns) -> None:
         if are_small and groups.nunique().max() == 1:
             log.warning(
                 "%s has no column household_id, so everyone lives alone. If %r is that, add %s.",
-                *(table.source, name, stating(POPULATION["household_id"].flag, name)),
+                *(table.source, name, stating(flag, name)),
             )
             return

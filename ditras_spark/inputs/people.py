@@ -36,6 +36,8 @@ from ditras_spark.inputs.columns import USUAL_NAMES
 from ditras_spark.inputs.homes import Fault, PlaceReader, check_places
 from ditras_spark.inputs.person_columns import (
     ATTRIBUTES,
+    PEOPLE,
+    POPULATION,
     PersonColumns,
     attribute_columns,
     population_columns,
@@ -45,7 +47,7 @@ from ditras_spark.inputs.person_columns import (
 from ditras_spark.inputs.typed_columns import TypedColumns, Wanted, typed_columns
 from ditras_spark.readers import cells
 from ditras_spark.readers.formats import read_failures_explained
-from ditras_spark.readers.header import stating
+from ditras_spark.readers.header import Role, stating
 from ditras_spark.readers.opening import TableKind, open_table
 from ditras_spark.readers.options import NoFileFlags
 from ditras_spark.readers.records import LEGACY_PROPERTIES
@@ -132,10 +134,33 @@ def read_population(
     -1, `home_zone` is a row of `zoning`, and elsewhere it is -1.
     """
     table = _opened(engine, given, "population")
+    return _placed(engine, table, POPULATION, locations, zoning, cols, location_ids)
+
+
+def open_people(engine: Engine, given: TableSource) -> InputTable:
+    return _opened(engine, given, "people")
+
+
+def read_people(
+    engine: Engine, table: InputTable, locations: pd.DataFrame, cols: str | None, ids: IdColumn
+) -> PersonTable:
+    """Those of a survey, with the rows of `read_population`."""
+    return _placed(engine, table, PEOPLE, locations, None, cols, ids)
+
+
+def _placed(
+    engine: Engine,
+    table: InputTable,
+    known: Mapping[str, Role],
+    locations: pd.DataFrame,
+    zoning: Zoning | None,
+    cols: str | None,
+    location_ids: IdColumn,
+) -> PersonTable:
     stated, axes = named_columns(cols), axes_of(locations.columns)
-    columns = population_columns(table.header, stated, axes, has_zones=zoning is not None)
+    columns = population_columns(table.header, known, stated, axes, has_zones=zoning is not None)
     with read_failures_explained(table.source):
-        check_places(table, columns, stated, locations, location_ids, zoning)
+        check_places(table, columns, known, stated, locations, location_ids, zoning)
     return _read(engine, table, columns, PlaceReader(columns, locations, zoning), {})
 
 

@@ -57,6 +57,15 @@ POPULATION = {
     ),
     "weight": Role("weight", "--population-cols weight=NAME", _WEIGHT_NAMES),
 }
+# A survey's people live in the survey's own zones, which are the locations.
+PEOPLE = {
+    key: replace(role, flag=f"--people-cols {key}=NAME")
+    for key, role in POPULATION.items()
+    if key != "zone"
+}
+PEOPLE["home_id"] = replace(
+    PEOPLE["home_id"], tiers=(*PEOPLE["home_id"].tiers, *POPULATION["zone"].tiers)
+)
 
 _COORDINATE_NAMES = "lat|latitude|lon|lng|long|longitude"
 _OTHER_PLACE = re.compile(
@@ -116,19 +125,25 @@ def warn_of_ids(names: Sequence[str], source: str) -> None:
 
 
 def population_columns(
-    header: Header, stated: Mapping[str, str], axes: Axes, *, has_zones: bool
+    header: Header,
+    known: Mapping[str, Role],
+    stated: Mapping[str, str],
+    axes: Axes,
+    *,
+    has_zones: bool,
 ) -> PersonColumns:
+    """`known` is `POPULATION` or `PEOPLE`."""
     named = _named(header)
-    roles = _roles(named, POPULATION, stated)
+    roles = _roles(named, known, stated)
     if "user_id" not in roles:
         raise DataError(
             f"{header.source} has no column user_id. Add one, or name it with "
-            f"{POPULATION['user_id'].flag}. {header.listing()}"
+            f"{known['user_id'].flag}. {header.listing()}"
         )
     position = _position(named.without(roles.values()), axes)
     zone = roles.get("zone")
     if not ("home_id" in roles or position or (zone and has_zones)):
-        raise _no_home(header, axes, zone)
+        raise _no_home(header, axes, zone, known["home_id"].flag)
     if zone and not has_zones:
         del roles["zone"]
         if zone.casefold() in _OWN_NAMES or "zone" in stated:
@@ -199,7 +214,7 @@ def _position(header: Header, axes: Axes) -> PlaceColumns | None:
     return PlaceColumns((first, second), axes) if first and second else None
 
 
-def _no_home(header: Header, axes: Axes, zone: str | None) -> DataError:
+def _no_home(header: Header, axes: Axes, zone: str | None, flag: str) -> DataError:
     if zone:
         return DataError(
             f"{header.source} gives each home as a zone ({zone}), but no zones are given. Add "
@@ -208,7 +223,7 @@ def _no_home(header: Header, axes: Axes, zone: str | None) -> DataError:
     return DataError(
         f"{header.source} does not say where people live. Add a column home_id or zone, or "
         f"coordinates like those of the locations ({', '.join(axes)}), or name one with "
-        f"{POPULATION['home_id'].flag}. {header.listing()}"
+        f"{flag}. {header.listing()}"
     )
 
 

@@ -183,8 +183,8 @@ def _warn_of_people_without_a_trace(people: PersonTable, users: EngineUsers) -> 
     )
     if LOST_TRIPS in users.details.get("rows", {}):
         message += (
-            " If they stayed at home, every agent will travel, though they did not. Give each of "
-            "them one trip from home to home in the table of trips, and prepare it again."
+            " If they stayed at home, every agent will travel, though they did not. Prepare the "
+            "trips again with --people, which lists everyone with their home."
         )
     log.warning(message)
 

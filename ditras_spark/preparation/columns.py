@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +39,7 @@ from ditras_spark.inputs.times import TimeForm
 from ditras_spark.inputs.typed_columns import Wanted, typed_columns
 from ditras_spark.preparation.local_times import Duration, RowOffsets, TimeColumns, TimeRoles
 from ditras_spark.preparation.options import PrepareOptions, window_s
+from ditras_spark.preparation.trip_words import Vocabulary, vocabularies_of
 from ditras_spark.readers import cells
 from ditras_spark.readers.header import NO_COLUMN, Header, Role, as_argument, plain_name, words_of
 from ditras_spark.readers.maps import WGS84, Shapes, column_shapes, in_stated_crs, is_geographic
@@ -87,6 +88,7 @@ class Roles:
     accuracy: str | None
     order: str | None
     trip_id: str | None
+    vocabularies: Mapping[str, Vocabulary]
 
     @property
     def place(self) -> PlaceColumns:
@@ -110,6 +112,7 @@ class Roles:
             "origin" if self.destination else "location": user.place.all_names,
             "destination": self.destination.all_names if self.destination else [],
             "order": [*filter(None, [self.order or self.trip_id])],
+            **{noun: [own.column] for noun, own in self.vocabularies.items()},
             "callee": [name for callee in callees for name in callee.user],
             "callee_location": [name for callee in callees for name in callee.place.all_names],
             "accuracy": [*filter(None, [self.accuracy])],
@@ -198,7 +201,8 @@ def _roles(records: InputTable, locations: Locations | None, options: PrepareOpt
     destination = _find_destination(records, place, options) if is_trips else None
     order = header.find(columns.ORDER, options.order_col) if is_trips else None
     trip_id = header.find(columns.TRIP_ID) if is_trips and not options.order_col else None
-    return Roles((*parties,), times, destination, accuracy, order, trip_id)
+    vocabularies = vocabularies_of(records, options) if is_trips else {}
+    return Roles((*parties,), times, destination, accuracy, order, trip_id, vocabularies)
 
 
 def _user(records: InputTable, stated: str | None) -> tuple[str, ...]:

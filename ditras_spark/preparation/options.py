@@ -13,6 +13,7 @@ from ditras_spark.base.settings import (
     Accepts,
     Distance,
     Duration,
+    PeopleCols,
     ShortDuration,
     SlotLength,
     WallTime,
@@ -39,6 +40,8 @@ _NEEDS = {
     "callee_location_col": "callee_col",
     "accuracy_col": "max_accuracy",
     "duration_unit": "duration_col",
+    "work_purposes": "purpose_col",
+    "school_purposes": "purpose_col",
 }
 # A vehicle that logs nothing all day is parked, not unobserved.
 _ONLY_FOR = {
@@ -48,6 +51,8 @@ _ONLY_FOR = {
     "duration_col": ["events", "trips"],
     "destination_col": ["trips"],
     "order_col": ["trips"],
+    "purpose_col": ["trips"],
+    "mode_col": ["trips"],
     "max_accuracy": ["events", "vehicle", "gps"],
     "min_records_per_day": ["events", "gps"],
 }
@@ -131,6 +136,17 @@ class PrepareOptions(LocationOptions):
     )
     destination_col: Names | None = Field(
         None, description="trips: where they end, in as many columns as the origin has"
+    )
+    purpose_col: str | None = Field(None, description="trips: what each was for, to keep")
+    mode_col: str | None = Field(None, description="trips: how each was made, to keep")
+    work_purposes: Names | None = Field(
+        None, description="the purposes that mean one's own workplace, if their words do not say"
+    )
+    school_purposes: Names | None = Field(
+        None, description="likewise for one's own school; none if no purpose means that"
+    )
+    people_cols: PeopleCols | None = Field(
+        None, description="which columns of --people are which, as home_id=TAZ,work_id=WORK_TAZ"
     )
     point_col: str | None = Field(
         None, description="the records' position, as WKT, WKB or two numbers"

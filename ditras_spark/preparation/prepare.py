@@ -7,7 +7,8 @@
 3. counts the feed (feed.py) in the first pass over whole users, and looks for faults (faults.py);
 4. cleans each user's records (filters.py), and smooths their cells (smoothing.py);
 5. finds stops, for all sources but plain events (stops.py), and applies the paper's filters;
-6. assigns slots, and for plain events summarises when each user's came (slots.py).
+6. assigns slots, and for plain events summarises when each user's came (slots.py);
+7. for a travel survey, keeps its trips and adds the people who made none (survey.py).
 """
 
 from __future__ import annotations
@@ -29,18 +30,20 @@ from ditras_spark.base.geometry import PLANE, SPHERE, Axes, axes_of, points_of, 
 from ditras_spark.base.keywords import PrepareKeywords
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.provenance import RECORDS
-from ditras_spark.base.schemas import locations_schema, timing_schema
+from ditras_spark.base.schemas import locations_schema, timing_schema, trips_schema
+from ditras_spark.base.settings import check_table_is_given
 from ditras_spark.base.tables import as_arrow, is_spark_frame
 from ditras_spark.base.units import parse_metres
 from ditras_spark.core.arrays import Counts, sparse
 from ditras_spark.core.time_zones import ZONES_VERSION
 from ditras_spark.core.users import Batches
-from ditras_spark.engines.datasets import frame_of
+from ditras_spark.engines.datasets import frame_of, user_frame_of
 from ditras_spark.engines.local import LocalEngine
 from ditras_spark.engines.table import Table, count_groups
 from ditras_spark.inputs import reasons
 from ditras_spark.inputs.columns import USUAL_NAMES
-from ditras_spark.inputs.locations import LOCATIONS, Locations, listed_by_records
+from ditras_spark.inputs.locations import LOCATIONS, Locations, listed_by_records, stored_id_column
+from ditras_spark.inputs.people import open_people, read_people
 from ditras_spark.inputs.sites import by_site, by_tile
 from ditras_spark.inputs.tessellations import (
     DEFAULT_MAX_DISTANCE,
@@ -55,6 +58,7 @@ from ditras_spark.inputs.tessellations import (
     Tessellation,
 )
 from ditras_spark.models.privacy import independence
+from ditras_spark.preparation import survey
 from ditras_spark.preparation.accounting import (
     Counted,
     Outcome,
@@ -79,6 +83,7 @@ from ditras_spark.preparation.records import RecordParser
 from ditras_spark.preparation.slots import SlotAssigner
 from ditras_spark.preparation.smoothing import SMOOTHED, CellSmoother
 from ditras_spark.preparation.stops import StopFinder
+from ditras_spark.preparation.trip_words import purposes_by_kind
 from ditras_spark.preparation.trips import TripFaults
 from ditras_spark.preparation.visits import Packing, Visits
 from ditras_spark.readers.formats import read_failures_explained
@@ -87,12 +92,12 @@ from ditras_spark.readers.opening import TableKind, open_table
 from ditras_spark.readers.options import MOST_LOCATIONS, FileOptions
 from ditras_spark.readers.table import FILE, MALFORMED, USER_IN_PATH, InputTable
 from ditras_spark.storage.datasets import marked_as_personal
-from ditras_spark.storage.manifest import FEED, LOST_TRIPS
+from ditras_spark.storage.manifest import FEED, LOST_TRIPS, SURVEY
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-    from ditras_spark.base.tables import LocalFrame
+    from ditras_spark.base.tables import LocalFrame, TableSource
 
 RECORDS_TABLE = TableKind("events", USUAL_NAMES)
 
@@ -104,6 +109,8 @@ Keep = Callable[[Table], Table]
 def prepare(
     events: DataFrame,
     locations: LocalFrame | DataFrame | None = None,
+    *,
+    people: TableSource | None = None,
     **options: Unpack[PrepareKeywords],
 ) -> Dataset[DataFrame]: ...
 
@@ -112,11 +119,19 @@ def prepare(
 def prepare(
     events: LocalFrame,
     locations: LocalFrame | DataFrame | None = None,
+    *,
+    people: TableSource | None = None,
     **options: Unpack[PrepareKeywords],
 ) -> Dataset[pd.DataFrame]: ...
 
 
-def prepare(events: Any, locations: Any = None, **options: Unpack[PrepareKeywords]) -> Dataset:
+def prepare(
+    events: Any,
+    locations: Any = None,
+    *,
+    people: TableSource | None = None,
+    **options: Unpack[PrepareKeywords],
+) -> Dataset:
     """Turns location records into a dataset of stays.
 
     Records in pandas, Arrow or Polars give stays in pandas. On Spark the rows are counted and
@@ -127,6 +142,8 @@ def prepare(events: Any, locations: Any = None, **options: Unpack[PrepareKeyword
         events: a user, a time, and a location id or coordinates in each row.
         locations: ids with coordinates or a `geometry`, and optionally a relevance. With `tiles=`
             it may be left out.
+        people: with `source="trips"`, a path or a table of everyone who was asked, with their home
+            and any usual `work_id`. Those with no trip stay at home.
         options: the flags of `ditras prepare`, such as `slot="30m"` or `timezone="Europe/Rome"`.
             `--from` and `--to` are `from_time` and `to_time`.
 
@@ -149,17 +166,25 @@ def prepare(events: Any, locations: Any = None, **options: Unpack[PrepareKeyword
         raise ConfigError('Pass either locations or tiles, such as tiles="h3:8".')
     records = _of_frame(events, RECORDS_TABLE)
     raw = None if locations is None else _of_frame(locations, LOCATIONS)
-    plan = make_plan(records, raw, checked)
+    listed = None if people is None else open_people(records.engine, people)
+    plan = make_plan(records, raw, checked, listed)
     with ExitStack() as kept:
         is_lazy = records.engine.spark is not None
         made = prepare_records(plan, lambda t: t if is_lazy else kept.enter_context(t.kept()))
         stays = frame_of(made.stays)
         timing = None if made.timing is None else frame_of(made.timing)
+        trips = None if made.trips is None else frame_of(made.trips)
+        users = None if made.users is None else user_frame_of(made.users)
     if not is_lazy:  # text ids may have become integers, which sort otherwise
-        stays = marked_as_personal(stays.sort_values("user_id", kind="stable", ignore_index=True))
-    return Dataset(
-        stays, made.locations, made.slot_minutes, False, made.details, stays, timing=timing
-    )
+        stays = marked_as_personal(_by_user(stays))
+        trips = None if trips is None else _by_user(trips)
+        users = None if users is None else _by_user(users)
+    tables = {"timing": timing, "trips": trips, "users": users}
+    return Dataset(stays, made.locations, made.slot_minutes, False, made.details, stays, **tables)
+
+
+def _by_user(table: pd.DataFrame) -> pd.DataFrame:
+    return table.sort_values("user_id", kind="stable", ignore_index=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,13 +196,21 @@ class Plan:
     roles: Roles
     territory: Tessellation
     options: PrepareOptions
+    people: InputTable | None
+    purposes_by_kind: dict[str, list[str]]
 
     @cached_property
     def parser(self) -> RecordParser:
         return RecordParser.of(self.records, self.roles, self.territory, self.options)
 
 
-def make_plan(records: InputTable, raw: InputTable | None, options: PrepareOptions) -> Plan:
+def make_plan(
+    records: InputTable,
+    raw: InputTable | None,
+    options: PrepareOptions,
+    people: InputTable | None = None,
+) -> Plan:
+    _check_people_suit(people, raw, options)
     with read_failures_explained(records.source):
         locations = locations_beside(records, raw, options) if raw else None
         roles = find_roles(records, locations, options)
@@ -186,7 +219,8 @@ def make_plan(records: InputTable, raw: InputTable | None, options: PrepareOptio
         territory = _choose_tessellation(locations, roles, options, records.source)
         _check_filters_suit(roles, options)
         raise_doubts(records, locations, roles, options)
-        plan = Plan(records, locations, roles, territory, options)
+        by_kind = purposes_by_kind(roles.vocabularies.get("purpose"), options, records.source)
+        plan = Plan(records, locations, roles, territory, options, people, by_kind)
         Diaries(records, plan.parser).check_days()
     return plan
 
@@ -202,6 +236,8 @@ class Prepared:
     diagnosis: Diagnosis
     timing: Table | None
     feed: Feed | None
+    trips: Table | None = None
+    users: Table | None = None
     synthetic: bool = False
 
 
@@ -227,7 +263,9 @@ def prepare_records(plan: Plan, keep: Keep, history: FeedHistory | None = None) 
             with stage("Finding stops"):
                 are_numbered = plan.roles.numbers_tell_the_day(options)
                 finder = StopFinder(plan.territory, plan.roles.axes, options, days, are_numbered)
-                users.apply(finder, ["wall_s", "end_wall_s", "place"])
+                of_trips = ["origin", "departure_s"] if options.source == "trips" else []
+                fields = ["wall_s", "end_wall_s", "place", *of_trips, *plan.roles.vocabularies]
+                users.apply(finder, fields)
         with stage("Counting users"):
             if options.has_filters and not _has_stops(plan.roles, options):
                 users.apply(
@@ -326,6 +364,25 @@ def _check_axes(roles: Roles, needed: Axes, source: str, territory: str) -> None
     )
 
 
+def _check_people_suit(
+    people: InputTable | None, locations: InputTable | None, options: PrepareOptions
+) -> None:
+    check_table_is_given("people", options.people_cols, people)
+    if people is None:
+        return
+    if options.source != "trips":
+        raise ConfigError(
+            "--people needs --source trips. Other records cannot tell who stayed home."
+        )
+    if locations is None or options.tiles or options.merge_sites:
+        raise ConfigError("--people needs --locations as they are, since it names them as homes.")
+    if options.has_filters:
+        raise ConfigError(
+            "--people does not go with the filters of users, which would drop those who made no "
+            "trip. Leave one of them out."
+        )
+
+
 def _check_filters_suit(roles: Roles, options: PrepareOptions) -> None:
     if roles.times.has_end and (
         options.ping_pong or options.min_records_per_day or options.smooth_cells
@@ -379,7 +436,7 @@ class _RemainingVisits:
 
     def __init__(self, plan: Plan, parsed: Step, keep: Keep) -> None:
         self._plan = plan
-        self._keep = keep
+        self.keep = keep
         self.steps = [parsed]
         self._check()
         self.id_type = parsed.table.schema.field("user_id").type
@@ -410,11 +467,15 @@ class _RemainingVisits:
         """One more step, which passes those `fields` on."""
         judge = self._on_users(lambda visits: [rule(visits)])
         self.packing = replace(self.packing, fields=fields)
-        table = self._keep(step_table(self._chunks, judge, self.packing, self.id_type))
+        table = self.keep(step_table(self._chunks, judge, self.packing, self.id_type))
         self.steps.append(Step(table, self.packing))
         self._check_feed(self.steps[-1].counts.by_name)
         self._check()
         self._chunks = self.steps[-1].chunks
+
+    def add(self, chunks: Table) -> None:
+        """Of further users."""
+        self._chunks = self._chunks.followed_by(chunks)
 
     def map(self, work: Callable[[Visits], pa.RecordBatch], schema: pa.Schema) -> Table:
         return self._chunks.map(self._on_users(lambda visits: [work(visits)]), schema)
@@ -423,7 +484,7 @@ class _RemainingVisits:
         self, work: Callable[[Visits], Iterable[pa.RecordBatch | Counted]], schema: pa.Schema
     ) -> tuple[Table, Counted]:
         """The rows and the counts that `work` gives, from one pass."""
-        table = self._keep(with_counts(self._chunks, self._on_users(work), schema))
+        table = self.keep(with_counts(self._chunks, self._on_users(work), schema))
         counts = counts_in(table)
         self._check_feed(counts)
         return table.select(*schema.names).without_nulls(), counts
@@ -492,11 +553,56 @@ def _assembled(users: _RemainingVisits, plan: Plan, period: Period) -> Prepared:
         details["rows"][LOST_TRIPS] = lost_trips_among(counts[-1].by_name, slot_minutes)
     if users.feed:
         details[FEED] = users.feed.facts
+    trips = listed = None
+    if options.source == "trips":
+        trips, listed = _survey_tables(users, plan, assigner, table, details)
     stays = users.map(assigner, assigner.rows.schema)
     feed = users.feed.feed if users.feed else None
     return Prepared(
-        stays, table, options.clock.slot_minutes, details, users.diagnosis, timing, feed
+        stays,
+        table,
+        options.clock.slot_minutes,
+        details,
+        users.diagnosis,
+        timing,
+        feed,
+        trips,
+        listed,
     )
+
+
+def _survey_tables(
+    users: _RemainingVisits,
+    plan: Plan,
+    assigner: SlotAssigner,
+    locations: pd.DataFrame,
+    details: dict[str, Any],
+) -> tuple[Table, Table | None]:
+    """The trips, and any users. It adds to `users` those who made no trip, and to the `details`."""
+    options = plan.options
+    words = {noun: own.words for noun, own in plan.roles.vocabularies.items()}
+    has_arrivals = plan.roles.times.has_end
+    found = survey.Survey(assigner, options.clock, has_arrivals, words, plan.purposes_by_kind)
+    trips = users.map(found.trips, trips_schema(users.id_type, found.location_ids.type))
+    facts = details[SURVEY] = {
+        "has_arrivals": has_arrivals,
+        "has_usual_work": False,
+        "purposes_by_kind": plan.purposes_by_kind,
+    }
+    everyone = users.map(found.travellers, survey.traveller_schema(users.id_type))
+    if plan.people is None:
+        tells_work = any(plan.purposes_by_kind.values())
+        return trips, survey.user_table(everyone, None, found) if tells_work else None
+    ids = stored_id_column(details)
+    people = read_people(plan.records.engine, plan.people, locations, options.people_cols, ids)
+    with_rows = survey.users_with_rows(plan.records, plan.parser)
+    everyone = users.keep(survey.with_people(everyone, people, with_rows))
+    counts = survey.checked_counts(everyone, people.source)
+    users.add(survey.stops_at_home(everyone, assigner.places, users.packing))
+    facts |= {"has_usual_work": "work" in people.rows.schema.names, "people": counts._asdict()}
+    details["counts"]["users"] += counts.at_home
+    details[independence.KEY] += independence.objections_to_settings({"people": True})
+    return trips, survey.user_table(everyone, people, found)
 
 
 def _timing_and_users(

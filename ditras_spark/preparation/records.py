@@ -79,6 +79,7 @@ class RecordParser:
             "end_instant_s": is_trips,
             "end_place": is_trips,
             "order": self.roles.order or self.roles.trip_id,
+            **dict.fromkeys(self.roles.vocabularies, True),
             "first": has_position,
             "second": has_position,
             "place": not has_position,
@@ -120,6 +121,8 @@ class RecordParser:
             numbers = cells.floats(batch[order])
             is_number = (numbers >= 0) & (numbers < cells.EXACT_DOUBLES)
             columns["order"] = np.where(is_number, numbers, UNNUMBERED).astype(np.int64)
+        for noun, vocabulary in self.roles.vocabularies.items():
+            columns[noun] = vocabulary.codes(batch[vocabulary.column])
         encoded = users.values.cast(self.user_type).dictionary_encode(null_encoding="encode")
         columns |= {"user": encoded.indices.to_numpy(), "reason": found.codes}
         visits = Visits(encoded.dictionary, pd.DataFrame(columns, copy=False))

@@ -127,14 +127,14 @@ class SlotAssigner:
         return cls(rows, locations["place"].to_numpy(), gaps, clock.slot_seconds)
 
     def __call__(self, visits: Visits) -> pa.RecordBatch:
-        stays = self._stays(visits)
+        stays = self.stays(visits)
         location = rows_of_places(self.places, stays.location)
         ids = visits.ids.take(stays.user)
         return self.rows.record_batch(ids, location, stays.start_slot, stays.end_slot)
 
     def timing(self, visits: Visits) -> pa.RecordBatch:
         """Of records, and not of stops: a row a user."""
-        traces = SlotTraces.of(self._stays(visits), self.slot_s, self.gaps.most_slots)
+        traces = SlotTraces.of(self.stays(visits), self.slot_s, self.gaps.most_slots)
         rows = visits.rows
         lists = []
         for table in timing_of(rows["user"].to_numpy(), rows["wall_s"].to_numpy(), traces):
@@ -142,7 +142,8 @@ class SlotAssigner:
             lists.append(pa.ListArray.from_arrays(offsets, table.astype(np.float32).ravel()))
         return pa.record_batch([visits.ids, *lists], timing_schema(visits.ids.type))
 
-    def _stays(self, visits: Visits) -> StayArrays:
+    def stays(self, visits: Visits) -> StayArrays:
+        """At places, and not at rows of the locations."""
         sightings = sightings_of_stops if "end_wall_s" in visits.rows else _of_records
         return stays_in_slots(sightings(visits.rows, self.slot_s), self.gaps)
 

@@ -14,6 +14,8 @@ from ditras_spark.preparation.options import PrepareOptions, clipped
 from ditras_spark.preparation.visits import silences_s
 
 UNNUMBERED = -1
+# In each of its trip's fields, of a stop that no trip led to.
+NO_ORIGIN = -1
 
 # A one-day diary goes on to the return from a night out or a night shift, and tells nothing more.
 _DAY_TURNS_S = 12 * 3600
@@ -178,6 +180,8 @@ def trip_stops(trips: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
     last_day = np.maximum((departs_s - _DAY_TURNS_S) // DAY_S, first_day)
     day_over_s = np.maximum((last_day + 1) * DAY_S, arrives_s)
     next_departs_s = np.roll(departs_s, -1)
+    of_trips = {"origin": trips["place"], "departure_s": departs_s}
+    of_trips |= {name: trips[name] for name in ("purpose", "mode") if name in trips}
     destinations = _stops(
         trips,
         place=trips["end_place"],
@@ -185,6 +189,7 @@ def trip_stops(trips: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
         wall_s=arrives_s,
         end_wall_s=clipped(np.where(ends_trace, day_over_s, next_departs_s), options),
         rows=1,
+        **of_trips,
     )
     since_s = np.where(starts_trace, first_day * DAY_S, departs_s)
     origins = _stops(
@@ -194,6 +199,7 @@ def trip_stops(trips: pd.DataFrame, options: PrepareOptions) -> pd.DataFrame:
         wall_s=clipped(since_s, options),
         end_wall_s=departs_s,
         rows=0,
+        **dict.fromkeys(of_trips, NO_ORIGIN),
     )
     is_elsewhere = trips["place"].to_numpy() != np.roll(trips["end_place"], 1)
     return pd.concat([origins[starts_trace | is_elsewhere], destinations])

@@ -8,6 +8,8 @@ The columns of `Visits.rows`, of which each step has those that it needs:
     first, second            the coordinates, in the order of the axes, until it has a place
     place                    a number that sorts as the location's id does; a trip has `end_place`
     order                    a trip's number within its diary, if the table has one
+    purpose, mode            of a trip, or of the one to a stop: a place among the survey's words
+    origin, departure_s      of the trip to a stop
     reason                   why it is dropped, as a code of `reasons`; 0 if it is not
     rows                     how many rows of the input it stands for, if not one
     trips                    1 if a stop ends a trip

@@ -23,6 +23,7 @@ from ditras_spark.storage.arrow_files import read_local_table, write_local_table
 from ditras_spark.storage.checksums import CHECKSUMS, MANIFEST_CHECKSUM
 from ditras_spark.storage.frames import (
     RECORDS,
+    TRIPS,
     further_columns,
     is_on_spark,
     quoted,
@@ -58,7 +59,7 @@ _Rows = TypeVar("_Rows")
 # In the manifest: each user's stays lie together and in order, within one row group.
 _GROUPED = "stays_grouped_by_user"
 # The keys in its counts for the rows of those tables that a dataset may lack. Timing has none.
-_COUNT_KEYS = {"ties": "ties", "users": "user_rows", RECORDS: "records"}
+_COUNT_KEYS = {"ties": "ties", "users": "user_rows", RECORDS: "records", TRIPS: "trips"}
 
 
 class DatasetFacts(Protocol):

@@ -17,6 +17,8 @@ from ditras_spark.base.schemas import (
     TIES,
     TIMING_LIST,
     TIMING_SIZES,
+    TRIP_COLUMNS,
+    TRIP_DETAILS,
     USER_COLUMNS,
     WALL_TIME,
     id_array,
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 
 TIMING = "timing"
 RECORDS = "records"
+TRIPS = "trips"
 # In the manifest: with this `--max-gap`, `prepare` on the records gives the stays.
 RECORDS_MAX_GAP = "records_max_gap"
 
@@ -42,6 +45,8 @@ STAY_COLUMNS = ("user_id", "location_id", "start_time", "end_time")
 USER_ID_COLUMNS = ("user_id", "home_id", "work_id")
 
 _SIDE_COLUMN_TYPES = {"time": WALL_TIME} | dict.fromkeys(TIMING_SIZES, TIMING_LIST)
+_SIDE_COLUMN_TYPES |= {field.name: field.type for field in TRIP_DETAILS}
+_MAY_BE_UNKNOWN = ("arrival_time", "purpose", "mode")
 _MAKE_IT = "Make the dataset with `prepare`."
 
 
@@ -53,6 +58,7 @@ def table_columns(name: str, axes: Axes) -> list[str]:
         "users": list(USER_COLUMNS),
         TIMING: ["user_id", *TIMING_SIZES],
         RECORDS: record_columns(axes),
+        TRIPS: list(TRIP_COLUMNS),
     }[name]
 
 
@@ -67,6 +73,7 @@ def tables_from_pandas(dataset: Dataset) -> dict[str, pa.Table | None]:
         "users": None if users is None else _of_local_stays(users, stays),
         TIMING: side_table_from_pandas(dataset, TIMING, stays),
         RECORDS: side_table_from_pandas(dataset, RECORDS, stays),
+        TRIPS: side_table_from_pandas(dataset, TRIPS, stays),
     }
 
 
@@ -79,6 +86,7 @@ def tables_from_spark(dataset: Dataset) -> dict[str, DataFrame | None]:
         "users": None if users is None else _of_spark_stays(users, dataset),
         TIMING: side_table_from_spark(dataset, TIMING),
         RECORDS: side_table_from_spark(dataset, RECORDS),
+        TRIPS: side_table_from_spark(dataset, TRIPS),
     }
 
 
@@ -343,7 +351,7 @@ def side_table_from_pandas(dataset: Dataset, name: str, stays: pa.Table) -> pa.T
         from ditras_spark.base.spark import to_arrow
 
         frame = user_frame(to_arrow(frame))
-    given = _checked_columns(frame, table_columns(name, dataset.axes), name)
+    given = _checked_columns(frame, table_columns(name, dataset.axes), name, _MAY_BE_UNKNOWN)
     columns = {column: _side_column(given, column, name) for column in given.column_names}
     return _of_local_stays(pa.table(columns), stays)
 

@@ -32,6 +32,7 @@ _TRACES = {
     "users": USER_ID_COLUMNS,
     "ties": tuple(TIES.names),
     "timing": ("user_id",),
+    "trips": ("user_id", "origin_id", "destination_id", "departure_time"),
 }
 _TABLES = (*_TRACES, "locations")
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, so that multiplying by it loses nothing

@@ -35,12 +35,13 @@ PENDING_MANIFEST = "_manifest.pending.json"
 SMALL_TABLE = "part-00000.parquet"
 # Each is the name of a folder, and of a field of `Dataset`. Unlike the locations, they grow with
 # the users, so only who reads them checks them, and not on a cluster's driver.
-DATASET_TABLES = ("stays", "ties", "users", "timing", "records")
+DATASET_TABLES = ("stays", "ties", "users", "timing", "records", "trips")
 # The folder of a resumable dataset's states, which is as large, and their key in its manifest.
 STATE = "state"
 _LARGE_PARTS = (*DATASET_TABLES, STATE)
-# The key of a prepared dataset's manifest that tells of its feed, and the file with the counts.
 LOST_TRIPS = "lost_trips"  # under `rows`, of a table of trips
+SURVEY = "survey"  # what such a table told of people and purposes
+# The key of a prepared dataset's manifest that tells of its feed, and the file with the counts.
 FEED = "feed"
 FEED_FILE = "feed.json"
 COPY_AGAIN = "Copy it again, or rerun what made it."

@@ -16,6 +16,7 @@ from ditras_spark.engines.datasets import store_tables
 from ditras_spark.engines.table import Engine
 from ditras_spark.inputs import reasons
 from ditras_spark.inputs.locations import LOCATIONS
+from ditras_spark.inputs.people import open_people
 from ditras_spark.preparation.columns import may_begin_before_the_window
 from ditras_spark.preparation.feed import Feed, FeedHistory
 from ditras_spark.preparation.lost_trips import lost_trip_lines
@@ -29,14 +30,15 @@ from ditras_spark.preparation.prepare import (
 )
 from ditras_spark.preparation.preview import preview_lines
 from ditras_spark.preparation.smoothing import SMOOTHED
+from ditras_spark.preparation.survey import survey_lines
 from ditras_spark.readers.files import Days, catalog_table, paths_among
 from ditras_spark.readers.formats import read_failures_explained
 from ditras_spark.readers.opening import open_table
 from ditras_spark.readers.options import FileOptions
 from ditras_spark.readers.records import SCAN_PROPERTIES
 from ditras_spark.readers.table import InputTable
-from ditras_spark.storage.frames import TIMING
-from ditras_spark.storage.manifest import FEED, FEED_FILE, LOST_TRIPS, read_manifest
+from ditras_spark.storage.frames import TIMING, TRIPS
+from ditras_spark.storage.manifest import FEED, FEED_FILE, LOST_TRIPS, SURVEY, read_manifest
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish_command
 
@@ -47,6 +49,9 @@ _PREVIEWED_FILES = 20
 class _PrepareInputs(Settings):
     events: PathText = Field(description="records: a file, a folder, a glob or table:NAME")
     locations: PathText | None = Field(None, description="towers, centroids or polygons")
+    people: PathText | None = Field(
+        None, description="trips: everyone who was asked, with their home and any usual work_id"
+    )
     feed_history: PathText | None = Field(
         None, description="an earlier dataset, whose feed gives a short window its other days"
     )
@@ -77,7 +82,7 @@ def run(engine: Engine, settings: PrepareSettings) -> list[str]:
     with _scan_properties(engine, settings):
         if settings.preview:
             return [*preview_lines(_plan(engine, settings)), "", "A preview: nothing was written."]
-        paths = paths_among(settings.events, settings.locations)
+        paths = paths_among(settings.events, settings.locations, settings.people)
         with (
             publish_command(engine.spark, settings, "dataset", paths) as output,
             ExitStack() as kept,
@@ -106,9 +111,10 @@ def _plan(engine: Engine, settings: PrepareSettings) -> Plan:
         if settings.locations is not None:
             locations = open_table(engine, settings.locations, LOCATIONS, settings)
         records = _records(engine, settings)
-        return make_plan(
-            records.of_first_rows() if settings.preview else records, locations, settings
-        )
+        people = None if settings.people is None else open_people(engine, settings.people)
+        if settings.preview:
+            records = records.of_first_rows()
+        return make_plan(records, locations, settings, people)
 
 
 def _records(engine: Engine, settings: PrepareSettings) -> InputTable:
@@ -139,7 +145,13 @@ def _store(prepared: Prepared, records: InputTable, output: Output) -> None:
         (output.folder / _BAD_ROWS).write_bytes(without_secrets(lines).encode())
     if prepared.feed:
         (output.folder / FEED_FILE).write_bytes(prepared.feed.as_json())
-    store_tables(prepared, {"stays": prepared.stays, TIMING: prepared.timing}, output)
+    tables = {
+        "stays": prepared.stays,
+        TIMING: prepared.timing,
+        TRIPS: prepared.trips,
+        "users": prepared.users,
+    }
+    store_tables(prepared, tables, output)
     if records.snapshot:
         output.manifest["snapshot"] = dict(records.snapshot)
     if records.files is not None:
@@ -164,6 +176,7 @@ def _summary(output: Output) -> list[str]:
         lines.append(f"Smoothing moved {rows[SMOOTHED]:,} records to a neighbouring cell.")
     if LOST_TRIPS in rows:
         lines += lost_trip_lines(rows[LOST_TRIPS])
+        lines += survey_lines(output.manifest[SURVEY])
     if faults := output.manifest.get(FEED, {}).get("faults"):
         lines.append(f"The feed has {counted(len(faults), 'fault')}; see the warnings.")
     times = output.manifest["times"]
@@ -187,7 +200,8 @@ COMMAND = Command(
     examples=(
         "ditras prepare --events calls.csv --locations towers.csv --out real",
         "ditras prepare --events calls.csv --locations towers.csv --preview",
-        "ditras prepare --source trips --events trips.csv --locations zones.csv --out real",
+        "ditras prepare --source trips --events trips.csv --locations zones.csv "
+        "--people people.csv --purpose-col purpose --mode-col mode --slot 15m --out real",
         "ditras prepare --events lake --from 2024-03-01 --to 2024-03-08 --locations towers.csv "
         "--out week",
         "ditras prepare --source gps --events 'fixes/*.parquet' --tiles h3:8 "
@@ -195,5 +209,7 @@ COMMAND = Command(
         "ditras prepare --config conf/vehicle.toml --events cars.csv --locations cells.gpkg "
         "--out real",
     ),
-    needs=lambda s: Needs([*filter(None, [s.events, s.locations, s.feed_history, s.out])]),
+    needs=lambda s: Needs(
+        [*filter(None, [s.events, s.locations, s.people, s.feed_history, s.out])]
+    ),
 )

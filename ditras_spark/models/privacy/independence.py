@@ -45,7 +45,19 @@ _CALLEES = (
     "--callee-col lets one caller's records make or change any number of other users. Leave it "
     "out, with --callee-location-col."
 )
-_KNOWN_OBJECTIONS = {"callee_col": _CALLEES, "callee_location_col": _CALLEES}
+_WORDS = "{} keeps words of the survey, and a private fit has no release for them. Leave it out."
+_PEOPLE = (
+    "--people gives those who made no trip the days of other people's diaries. Leave it out, and "
+    "give each of them one trip from home to home."
+)
+_KNOWN_OBJECTIONS = {
+    **dict.fromkeys(("callee_col", "callee_location_col"), _CALLEES),
+    **dict.fromkeys(("people", "people_cols"), _PEOPLE),
+    **dict.fromkeys(
+        ("purpose_col", "work_purposes", "school_purposes"), _WORDS.format("--purpose-col")
+    ),
+    "mode_col": _WORDS.format("--mode-col"),
+}
 _PERIOD = (
     "Users were filtered by rates over a period that came from the records, so one user's dates "
     "could change who else is kept. Declare the period with --from and --to."
