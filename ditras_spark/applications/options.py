@@ -36,6 +36,7 @@ _FORMATS_BY_OPTION = {
     "zones": ("omx", "slots", "geoparquet"),
     "hours": tuple(name for name in get_args(ExportFormat) if name != "matsim"),
     "purpose": ("omx", "sumo", "slots", "ditras", "skmob", "trackintel", "geoparquet"),
+    "mode": ("omx", "sumo"),
 }
 
 
@@ -58,6 +59,7 @@ def _list_that_passes(check: Callable[[str], object]) -> BeforeValidator:
 _Zones = Annotated[PathText, Accepts(Any)]
 _Days = Annotated[str, _list_that_passes(parse_days), Accepts(str | date | Sequence[str | date])]
 _Hours = Annotated[str, _list_that_passes(parse_hours), Accepts(str | Sequence[str])]
+_Words = Annotated[str, _list_that_passes(str), Field(min_length=1), Accepts(str | Sequence[str])]
 
 
 class SelectionOptions(Settings):
@@ -74,8 +76,13 @@ class SelectionOptions(Settings):
     hours: _Hours | None = Field(
         None, description="only these hours, such as 7-9: the first, and the first one left out"
     )
-    purpose: Literal["home", "work", "other"] | None = Field(
-        None, description="only the stays at home, work or other places, and the trips to them"
+    purpose: _Words | None = Field(
+        None,
+        description="only the trips to home, work, school or other, or with these purposes of a "
+        "survey, and their stays",
+    )
+    mode: _Words | None = Field(
+        None, description="only the trips by these modes of a survey, as car,taxi, and their stays"
     )
 
 

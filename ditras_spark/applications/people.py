@@ -1,8 +1,7 @@
 """Each user's home, work, weight and attributes, beside their stays."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +11,13 @@ from ditras_spark.applications.stay_rows import STAY_NUMBERS, stay_rows
 from ditras_spark.applications.sums import MILLION, in_millionths
 from ditras_spark.base.dataset import Dataset, Frame
 from ditras_spark.base.errors import DataError
-from ditras_spark.base.schemas import USER_COLUMNS, WALL_TIME, id_array
+from ditras_spark.base.schemas import TRIP_DETAILS, USER_COLUMNS, WALL_TIME, WORK_KIND, id_array
 from ditras_spark.base.units import Clock
-from ditras_spark.core.arrays import Floats, Integers, starts_run
+from ditras_spark.core.arrays import Floats, Integers, Mask, starts_run
 from ditras_spark.core.gravity_tree import NOWHERE
-from ditras_spark.core.purposes import PURPOSES, anchors_of, purposes_of
+from ditras_spark.core.purposes import WITH_SCHOOL, anchors_of, are_pupils, purposes_of
 from ditras_spark.core.stays import Anchors, StayArrays, anchor_columns
+from ditras_spark.core.trips import StayTrips, trips_to
 from ditras_spark.core.users import UserBatch, numbered_users
 from ditras_spark.engines.datasets import frame_of, user_frame_of, users_of
 from ditras_spark.engines.table import Columns, Table, columns_of, map_groups, totals, with_columns
@@ -27,13 +27,26 @@ _MOST_WEIGHT = 10**8
 
 
 class PeopleOfBatch(NamedTuple):
-    """Of a batch's users. The weight is NaN for one whom the dataset's `users` do not list."""
+    """Of a batch's users. The weight is NaN for one whom the dataset's `users` do not list.
+
+    Attributes:
+        trips: if they were asked for, and the dataset has any.
+    """
 
     anchors: Anchors
     weights: Floats
+    is_pupil: Mask
+    trips: StayTrips | None = None
+
+    def purposes(self, stays: StayArrays) -> Integers:
+        return purposes_of(stays, self.anchors, self.is_pupil)
+
+    def purpose_words(self, stays: StayArrays) -> pa.Array:
+        """The survey's own word where a stay's trip has one."""
+        by_place = pa.array(WITH_SCHOOL).take(self.purposes(stays))
+        return by_place if self.trips is None else pc.coalesce(self.trips.purpose, by_place)
 
 
-AnchoredWork = Callable[[UserBatch, Anchors], Iterable[Columns]]
 PeopleWork = Callable[[UserBatch, PeopleOfBatch], Iterable[Columns]]
 
 _CURE = "Correct the table, or leave it out with `replace(dataset, users=None)`."
@@ -57,17 +70,18 @@ def home_and_work(dataset: Dataset[Frame]) -> Frame:
 def anchor_table(users: EngineUsers) -> Table:
     ids = id_array(users.locations)
 
-    def columns(batch: UserBatch, anchors: Anchors) -> Iterator[Columns]:
-        yield {"user_id": batch.ids, **anchor_columns(anchors, ids)}
+    def columns(batch: UserBatch, people: PeopleOfBatch) -> Iterator[Columns]:
+        yield {"user_id": batch.ids, **anchor_columns(people.anchors, ids)}
 
     schema = pa.schema({"user_id": users.id_type, "home_id": ids.type, "work_id": ids.type})
-    return map_with_anchors(users, columns, schema)
+    return map_with_people(users, columns, schema)
 
 
 def purposes(dataset: Dataset[Frame]) -> Frame:
     """`user_id`, `location_id`, `start_time`, `end_time` and `purpose` of each stay.
 
     The purpose is "home" or "work" at the places that `home_and_work` gives, and else "other".
+    It is "school" in place of "work" for a user whose `work_kind` says so.
 
     Example:
         >>> sorted(ditras.purposes(real)["purpose"].unique())
@@ -77,60 +91,70 @@ def purposes(dataset: Dataset[Frame]) -> Frame:
     ids = id_array(users.locations)
     slot_microseconds = users.clock.slot_seconds * 10**6
 
-    def columns(batch: UserBatch, anchors: Anchors) -> Iterator[Columns]:
+    def columns(batch: UserBatch, people: PeopleOfBatch) -> Iterator[Columns]:
         stays = batch.stays
         yield {
             "user_id": batch.ids.take(stays.user),
             "location_id": ids.take(stays.location),
             "start_time": stays.start_slot * slot_microseconds,
             "end_time": stays.end_slot * slot_microseconds,
-            "purpose": pa.array(PURPOSES).take(purposes_of(stays, anchors)),
+            "purpose": pa.array(WITH_SCHOOL).take(people.purposes(stays)),
         }
 
     times = {"start_time": WALL_TIME, "end_time": WALL_TIME}
     types = {"user_id": users.id_type, "location_id": ids.type, **times, "purpose": pa.string()}
-    return frame_of(map_with_anchors(users, columns, pa.schema(types)))
+    return frame_of(map_with_people(users, columns, pa.schema(types)))
 
 
-def map_with_anchors(users: EngineUsers, work: AnchoredWork, schema: pa.Schema) -> Table:
-    """`EngineUsers.map`, where `work` also gets the anchors of the batch's users."""
-    return map_with_people(users, lambda batch, people: work(batch, people.anchors), schema)
+def has_pupils(users: EngineUsers) -> bool:
+    """Whether the dataset tells school from work."""
+    return users.user_table is not None and WORK_KIND in users.user_table.schema.names
 
 
-def map_with_people(users: EngineUsers, work: PeopleWork, schema: pa.Schema) -> Table:
-    """`map_with_anchors`, with the users' weights too."""
+def map_with_people(
+    users: EngineUsers, work: PeopleWork, schema: pa.Schema, *, with_trips: bool = False
+) -> Table:
+    """`EngineUsers.map`, where `work` also gets what is known of the batch's users."""
     clock = users.clock
+    trips = users.trips() if with_trips else None
 
     def of_unlisted(batch: UserBatch) -> Iterable[Columns]:
-        return work(
-            batch, PeopleOfBatch(anchors_of(batch.stays, clock), np.full(len(batch.ids), np.nan))
-        )
+        size = len(batch.ids)
+        anchors = anchors_of(batch.stays, clock)
+        return work(batch, PeopleOfBatch(anchors, np.full(size, np.nan), np.zeros(size, np.bool_)))
 
-    if users.user_table is None:
+    if users.user_table is None and trips is None:
         return users.map(of_unlisted, schema)
 
     def of_whole_users(rows: pa.RecordBatch) -> Iterable[Columns]:
-        is_stay = rows["home"].is_null()
-        stays = rows.filter(is_stay)
+        stays = rows.filter(rows["start_slot"].is_valid())
         if not len(stays):  # users who were filtered out, or not sampled
             return ()
         batch = _batch_of(stays)
-        listed = rows.filter(pc.invert(is_stay))
-        return work(batch, _people_among(listed, batch, clock))
+        people = _people_among(rows.filter(rows["home"].is_valid()), batch, clock)
+        if "departure_time" in rows.schema.names:
+            is_own = pc.and_(
+                rows["departure_time"].is_valid(), pc.is_in(rows["user_id"], batch.ids)
+            )
+            own = rows.filter(is_own)
+            user = pc.index_in(own["user_id"], batch.ids).to_numpy().astype(np.int64)
+            found = trips_to(batch.stays, clock.slot_seconds, own, user, own["location"].to_numpy())
+            people = people._replace(trips=found)
+        return work(batch, people)
 
-    rows = _stays_and_listed_users(users, users.user_table).grouped()
+    rows = _stays_users_and_trips(users, trips).grouped()
     return map_groups(rows, ["user_id", "start_slot"], of_whole_users, schema)
 
 
-def _stays_and_listed_users(users: EngineUsers, user_table: Table) -> Table:
-    """A user's row has `home`, `work` and `weight`, and a stay has none.
+def _stays_users_and_trips(users: EngineUsers, trips: Table | None) -> Table:
+    """Each row has its own kind's columns, and nulls in the others.
 
-    A join would repeat these for each stay, and its rows would have to be grouped once more.
+    A join would repeat a user's for each stay, and its rows would have to be grouped once more.
     """
     stays = stay_rows(users)
-    listed_types = {"home": pa.int64(), "work": pa.int64(), "weight": pa.float64()}
-    schema = pa.schema([*stays.schema, *listed_types.items()])
-    location_rows = partial(_location_rows, id_array(users.locations))
+    of_users = {"home": pa.int64(), "work": pa.int64(), "weight": pa.float64(), "pupil": pa.bool_()}
+    schema = pa.schema([*stays.schema, *of_users.items(), *(() if trips is None else TRIP_DETAILS)])
+    location_ids = id_array(users.locations)
     id_type = users.id_type
 
     def padded(columns: Columns) -> Columns:
@@ -141,12 +165,30 @@ def _stays_and_listed_users(users: EngineUsers, user_table: Table) -> Table:
     def of_listed(rows: pa.RecordBatch) -> Columns:
         if rows["user_id"].null_count or rows["home_id"].null_count:
             raise DataError(f"A row of the dataset's users lacks its user_id or home_id. {_CURE}")
-        places = {name: location_rows(rows[f"{name}_id"]) for name in Anchors._fields}
-        user_ids = _as_ids_of_stays(rows["user_id"], id_type, _CURE)
-        return padded({"user_id": user_ids, **places, "weight": rows["weight"].cast(pa.float64())})
+        own: dict[str, Any] = {
+            name: _location_rows(location_ids, rows[f"{name}_id"]) for name in Anchors._fields
+        }
+        own["user_id"] = _as_ids_of_stays(rows["user_id"], id_type, _CURE)
+        own["pupil"] = are_pupils(columns_of(rows), len(rows))
+        return padded({**own, "weight": rows["weight"].cast(pa.float64())})
 
-    of_stays = with_columns(stays, lambda rows: padded(columns_of(rows)), schema)
-    return of_stays.followed_by(with_columns(user_table.select(*USER_COLUMNS), of_listed, schema))
+    def of_trips(rows: pa.RecordBatch) -> Columns:
+        rows = rows.filter(pc.not_equal(rows["origin_id"], rows["destination_id"]))
+        there = pc.index_in(rows["destination_id"].cast(location_ids.type), location_ids)
+        own = {
+            name: rows[name].cast(kind)
+            for name, kind in zip(TRIP_DETAILS.names, TRIP_DETAILS.types, strict=True)
+        }
+        user_ids = _as_ids_of_stays(rows["user_id"], id_type, "Give the trips the same kind.")
+        return padded(
+            {**own, "user_id": user_ids, "location": there.fill_null(NOWHERE).cast(pa.int64())}
+        )
+
+    rows = with_columns(stays, lambda rows: padded(columns_of(rows)), schema)
+    if users.user_table is not None:
+        listed = users.user_table.select(*USER_COLUMNS, *([WORK_KIND] if has_pupils(users) else []))
+        rows = rows.followed_by(with_columns(listed, of_listed, schema))
+    return rows if trips is None else rows.followed_by(with_columns(trips, of_trips, schema))
 
 
 def _as_ids_of_stays(ids: pa.Array, id_type: pa.DataType, cure: str) -> pa.Array:
@@ -188,7 +230,8 @@ def _people_among(listed: pa.RecordBatch, batch: UserBatch, clock: Clock) -> Peo
         home = pc.coalesce(home, pa.array(by_rule.home))
         work = pc.coalesce(work, pa.array(by_rule.work))
     weights = own["weight"].to_numpy(zero_copy_only=False)
-    return PeopleOfBatch(Anchors(home.to_numpy(), work.to_numpy()), weights)
+    is_pupil = own["pupil"].fill_null(False).to_numpy(zero_copy_only=False)
+    return PeopleOfBatch(Anchors(home.to_numpy(), work.to_numpy()), weights, is_pupil)
 
 
 def with_user_columns(

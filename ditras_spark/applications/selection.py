@@ -8,27 +8,29 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ditras_spark.applications.options import SelectionOptions
-from ditras_spark.applications.people import PeopleOfBatch, map_with_people
+from ditras_spark.applications.people import PeopleOfBatch, has_pupils, map_with_people
 from ditras_spark.applications.windows import SelectedTimes
 from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.geometry import points_of
 from ditras_spark.base.schemas import id_array
-from ditras_spark.base.settings import check_table_is_given
+from ditras_spark.base.settings import check_table_is_given, suggestion
 from ditras_spark.base.units import format_minutes
 from ditras_spark.core.arrays import Floats, Integers, Mask
-from ditras_spark.core.purposes import PURPOSES, purposes_of
+from ditras_spark.core.purposes import PURPOSES, WITH_SCHOOL
 from ditras_spark.core.territory import Zoning
 from ditras_spark.core.users import UserBatch
-from ditras_spark.engines.table import Columns, Table
+from ditras_spark.engines.table import Columns, Table, with_columns
 from ditras_spark.engines.users import EngineUsers
 from ditras_spark.inputs.locations import stored_id_column
 from ditras_spark.inputs.zones import read_zones_to_count
 
 Options = TypeVar("Options", bound=SelectionOptions)
-# Given a batch, the mask of its stays that have the purpose, and its users' weights if asked for.
-SelectedWork = Callable[[UserBatch, Mask, Floats | None], Iterable[Columns]]
+# Given a batch, the mask of its stays that have the purpose and mode, and its people if they were
+# needed.
+SelectedWork = Callable[[UserBatch, Mask, PeopleOfBatch | None], Iterable[Columns]]
 
 ABSENT = -1
 # Coordinates that were rounded or averaged anew still mean the same place.
@@ -40,13 +42,16 @@ class Selection:
     """Of one dataset. None leaves nothing out.
 
     Attributes:
-        purpose: its place in `PURPOSES`.
+        purposes: words of the dataset's trips, or else of `WITH_SCHOOL`.
+        goes_by_trips: whether they are the former.
     """
 
     users: EngineUsers
     zoning: Zoning | None = None
     window: SelectedTimes | None = None
-    purpose: int | None = None
+    purposes: Sequence[str] | None = None
+    modes: Sequence[str] | None = None
+    goes_by_trips: bool = False
 
     @property
     def place_names(self) -> pa.Array:
@@ -65,21 +70,36 @@ class Selection:
 
     @property
     def is_filtered(self) -> bool:
-        return self.window is not None or self.purpose is not None
+        return bool(self.window is not None or self.purposes or self.modes)
 
-    def map(self, work: SelectedWork, schema: pa.Schema, *, with_weights: bool = False) -> Table:
-        """The stays are joined with the dataset's `users` only for weights or a purpose."""
-        purpose = self.purpose
+    def map(
+        self,
+        work: SelectedWork,
+        schema: pa.Schema,
+        *,
+        with_weights: bool = False,
+        with_trips: bool = False,
+    ) -> Table:
+        """The stays are joined with the dataset's other tables only if that is needed."""
+        purposes, modes, goes_by_trips = self.purposes, self.modes, self.goes_by_trips
 
         def of_batch(batch: UserBatch, people: PeopleOfBatch | None = None) -> Iterable[Columns]:
-            has_purpose = np.ones(len(batch.stays.user), np.bool_)
-            if people is not None and purpose is not None:
-                has_purpose = purposes_of(batch.stays, people.anchors) == purpose
-            return work(batch, has_purpose, people.weights if people and with_weights else None)
+            is_selected = np.ones(len(batch.stays.user), np.bool_)
+            if people is not None and purposes:
+                own = people if goes_by_trips else people._replace(trips=None)
+                is_selected &= _are_among(own.purpose_words(batch.stays), purposes)
+            if people is not None and people.trips is not None and modes:
+                is_selected &= _are_among(people.trips.mode, modes)
+            return work(batch, is_selected, people)
 
-        if with_weights or purpose is not None:
-            return map_with_people(self.users, of_batch, schema)
+        with_trips = goes_by_trips or bool(modes) or (with_trips and self.users.trips() is not None)
+        if with_weights or with_trips or purposes:
+            return map_with_people(self.users, of_batch, schema, with_trips=with_trips)
         return self.users.map(of_batch, schema)
+
+
+def _are_among(words: pa.Array, wanted: Sequence[str]) -> Mask:
+    return pc.is_in(words, pa.array(wanted)).to_numpy(zero_copy_only=False)
 
 
 def checked_with_zones(kind: type[Options], keywords: Mapping[str, Any]) -> tuple[Options, Any]:
@@ -105,13 +125,56 @@ def selections_of(
                 f"--hours {options.hours} cuts through the dataset's slots of "
                 f"{format_minutes(users.slot_minutes)}. Start and end where a slot does."
             )
-    purpose = None if options.purpose is None else PURPOSES.index(options.purpose)
     check_table_is_given("zones", options.zones_cols, zones)
     zonings = [None] * len(datasets) if zones is None else _zonings(datasets, zones, options)
     return [
-        Selection(users, zoning, window, purpose)
+        _with_words(Selection(users, zoning, window), options)
         for users, zoning in zip(datasets, zonings, strict=True)
     ]
+
+
+def _with_words(selection: Selection, options: SelectionOptions) -> Selection:
+    """A purpose is the survey's own word if the trips have it, and else goes by the place."""
+    users = selection.users
+    if options.mode is not None:
+        known = _words_of_trips(users, "mode")
+        if not known:
+            raise ConfigError(
+                "--mode needs trips with modes. Prepare a travel survey with --mode-col, or "
+                "generate agents from one."
+            )
+        selection = replace(selection, modes=_matched(options.mode, known, "--mode"))
+    if options.purpose is None:
+        return selection
+    reported = _words_of_trips(users, "purpose")
+    by_place = WITH_SCHOOL if has_pupils(users) else PURPOSES
+    purposes = _matched(options.purpose, [*dict.fromkeys([*reported, *by_place])], "--purpose")
+    goes_by_trips = set(purposes) <= set(reported)
+    if not goes_by_trips and not set(purposes) <= set(by_place):
+        raise ConfigError(f"Give --purpose either the survey's own words or {', '.join(by_place)}.")
+    return replace(selection, purposes=purposes, goes_by_trips=goes_by_trips)
+
+
+def _words_of_trips(users: EngineUsers, column: str) -> list[str]:
+    trips = users.trips()
+    if trips is None:
+        return []
+    schema = pa.schema({column: pa.string()})
+    found = with_columns(trips.select(column), lambda rows: {column: rows[0].unique()}, schema)
+    return sorted(found.collected()[0].drop_null().unique().to_pylist())
+
+
+def _matched(text: str, known: Sequence[str], flag: str) -> list[str]:
+    """In any letter case. A word may have a comma itself."""
+    by_letters = {word.casefold(): word for word in reversed(known)}
+    wanted = [text] if text.casefold() in by_letters else [one.strip() for one in text.split(",")]
+    for word in wanted:
+        if word.casefold() not in by_letters:
+            raise ConfigError(
+                f"{flag} {word!r} is none of this dataset's: {', '.join(known)}."
+                f"{suggestion(word, known)}"
+            )
+    return [by_letters[word.casefold()] for word in wanted]
 
 
 def _zonings(

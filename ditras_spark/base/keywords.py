@@ -139,7 +139,8 @@ class SelectionKeywords(TypedDict, total=False):
     zones_cols: str | Mapping[str, str] | None
     days: str | date | Sequence[str | date] | None
     hours: str | Sequence[str] | None
-    purpose: Literal["home", "work", "other"] | None
+    purpose: str | Sequence[str] | None
+    mode: str | Sequence[str] | None
 
 
 class FlowKeywords(TypedDict, total=False):
@@ -147,7 +148,8 @@ class FlowKeywords(TypedDict, total=False):
     zones_cols: str | Mapping[str, str] | None
     days: str | date | Sequence[str | date] | None
     hours: str | Sequence[str] | None
-    purpose: Literal["home", "work", "other"] | None
+    purpose: str | Sequence[str] | None
+    mode: str | Sequence[str] | None
     by: Literal["all", "day", "hour", "hour-of-day"]
     least_users: int
 
@@ -169,7 +171,8 @@ class ExportKeywords(TypedDict, total=False):
     zones_cols: str | Mapping[str, str] | None
     days: str | date | Sequence[str | date] | None
     hours: str | Sequence[str] | None
-    purpose: Literal["home", "work", "other"] | None
+    purpose: str | Sequence[str] | None
+    mode: str | Sequence[str] | None
     format: Literal[
         "slots",
         "ditras",

@@ -185,7 +185,7 @@ def _naming(*keys: str) -> BeforeValidator:
 
 NamedColumns = str | Mapping[str, str]
 ZonesCols = Annotated[
-    str, _naming("location_id", "zone", "residents", "jobs"), Accepts(NamedColumns)
+    str, _naming("location_id", "zone", "residents", "jobs", "school_places"), Accepts(NamedColumns)
 ]
 PopulationCols = Annotated[
     str,

@@ -122,6 +122,7 @@ class Zoning:
         residents_by_location: for each row of the locations, if each was given its own count.
             They add up to their zone's.
         jobs_by_location: if each was given its own count.
+        school_places, school_places_by_location: like the jobs, for pupils.
         provenance: that of its table, if that came from one of our outputs.
         name_column: where the names came from.
     """
@@ -133,6 +134,8 @@ class Zoning:
     jobs: Floats | None = None
     residents_by_location: Integers | None = None
     jobs_by_location: Floats | None = None
+    school_places: Floats | None = None
+    school_places_by_location: Floats | None = None
     provenance: Provenance = field(default_factory=dict)
     name_column: IdColumn = field(default_factory=IdColumn)
 

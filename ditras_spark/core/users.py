@@ -38,6 +38,18 @@ class UserBatch:
         return (self.only(part == number) for number in range(part[-1] + 1))
 
 
+class SurveyRows(NamedTuple):
+    """Of some users, from a dataset's `trips` and any `users`.
+
+    Attributes:
+        has_usual_work: whether those who did not go to work have a `work_id` too.
+    """
+
+    trips: pa.RecordBatch
+    people: pa.RecordBatch | None
+    has_usual_work: bool
+
+
 class Users(Protocol):
     """`work` is called on batches in any order, in other threads or on other machines."""
 
@@ -55,6 +67,9 @@ class Users(Protocol):
 
     def timed(self) -> TimedUsers | None:
         """Their summaries of when records came, if the dataset has that part."""
+
+    def survey_rows(self, is_wanted: Callable[[pa.Array], Mask]) -> SurveyRows | None:
+        """Of those with the ids that it marks, if the dataset has trips."""
 
     def count(self, work: Callable[[UserBatch], Mapping[str, Counts]]) -> Mapping[str, Counts]:
         """The sums by name over all batches. A name that none gave has no counts."""

@@ -25,9 +25,10 @@ from ditras_spark.core.arrays import NO_COUNTS, Counts, Floats, Integers, Mask, 
 from ditras_spark.core.binary import as_binary, from_binary
 from ditras_spark.core.record_timing import TimedUsers, Timing
 from ditras_spark.core.stays import StayArrays
-from ditras_spark.core.users import Batches, UserBatch, numbered_users, whole_users
+from ditras_spark.core.users import Batches, SurveyRows, UserBatch, numbered_users, whole_users
 from ditras_spark.engines.table import Engine, Table, filtered
 from ditras_spark.storage.frames import unknown_location
+from ditras_spark.storage.manifest import SURVEY
 
 COUNTS = pa.schema({"name": pa.string(), "cell": pa.int64(), "count": pa.int64()})
 _MOST_PENDING_COUNTS = 16
@@ -92,6 +93,19 @@ class EngineUsers:
     def timed(self) -> TimedUsers | None:
         table = self.chosen_timing
         return None if table is None else _TimingRows(table.grouped())
+
+    def survey_rows(self, is_wanted: Callable[[pa.Array], Mask]) -> SurveyRows | None:
+        trips = self.trips()
+        if trips is None:
+            return None
+
+        def wanted(table: Table) -> pa.RecordBatch:
+            rows = filtered(table, lambda batch: is_wanted(batch["user_id"])).collected()
+            return pa.record_batch([one.combine_chunks() for one in rows.columns], rows.schema)
+
+        people = None if self.user_table is None else wanted(self.user_table)
+        has_usual_work = self.details.get(SURVEY, {}).get("has_usual_work", self.synthetic)
+        return SurveyRows(wanted(trips), people, has_usual_work)
 
     def map(self, work: Work, schema: pa.Schema) -> Table:
         """The columns that `work` gives for each batch of users."""

@@ -26,9 +26,11 @@ from ditras_spark.base.schemas import (
     TIES,
     WALL_TIME,
     id_array,
+    location_id_type,
     record_columns,
     synthetic_stays_schema,
     synthetic_users_schema,
+    trips_schema,
 )
 from ditras_spark.base.tables import session_and_argument
 from ditras_spark.base.units import Clock, format_minutes, parse_minutes
@@ -57,7 +59,7 @@ from ditras_spark.generation.resuming import guarantee_of_all
 from ditras_spark.generation.rosters import Roster, numbered
 from ditras_spark.generation.scenario import REACH, Setting, counted_reach
 from ditras_spark.generation.states import Recording
-from ditras_spark.generation.tasks import BORN, Task, TaskInputs
+from ditras_spark.generation.tasks import BORN, Task, TaskInputs, only_trips
 from ditras_spark.models.agents import batches, observed_throughout
 from ditras_spark.models.catalogue import family_of
 from ditras_spark.models.people import Change, Holiday, PersonSimulation, sunday_for
@@ -164,6 +166,7 @@ def generate(  # type: ignore[misc]
         ties=None if made.ties is None else frame_of(made.ties),
         users=None if made.user_table is None else user_frame_of(made.user_table),
         records=records,
+        trips=None if (trips := made.trips()) is None else frame_of(trips),
     )
     return remembered(agents)
 
@@ -274,10 +277,26 @@ def planned_run(
         is_grouped=True,
         user_table=agents.map(partial(task.users, schema=users_schema), users_schema),
     )
+    if isinstance(simulation, PersonSimulation) and simulation.makes_trips:
+        made = _with_trips(made, agents, task, kept)
     if family_of(model).makes_ties:
         partitions = _partitions(engine, options, roster.size, roster.size / _TIED_PER_PARTITION)
         made = replace(made, ties=engine.numbers(roster.size, partitions).map(task.ties, TIES))
     return PlannedRun(made, agents, task, simulation)
+
+
+def _with_trips(
+    made: EngineUsers, agents: Table, task: Task, kept: ExitStack | None
+) -> EngineUsers:
+    """While `kept` is open, each agent lives once for both tables."""
+    of_trips = trips_schema(made.id_type, location_id_type(made.locations)).remove(0)
+    schema = pa.schema([*made.stays.schema, *of_trips])
+    both = agents.map(partial(task.stays_with_trips, schema=schema), schema)
+    if kept is not None:
+        with stage("Generating agents and their trips"):
+            both = kept.enter_context(both.kept())
+        made = replace(made, stays=both.select(*made.stays.schema.names))
+    return replace(made, trips=partial(only_trips, both))
 
 
 def _details(

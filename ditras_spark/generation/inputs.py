@@ -121,10 +121,14 @@ def open_inputs(
         from ditras_spark.inputs.zones import read_zones
 
         zoning = read_zones(engine.spark, zones, territory, options.zones_cols, ids)
-        if inputs.serves is not None and zoning.jobs_by_location is not None:
+        if inputs.serves is not None:
             rows = inputs.successors_of(territory)
-            jobs = np.bincount(rows, zoning.jobs_by_location, len(territory))
-            zoning = replace(zoning, jobs_by_location=jobs.astype(np.float64))
+            moved: dict[str, Any] = {
+                name: np.bincount(rows, counts, len(territory)).astype(np.float64)
+                for name in ("jobs_by_location", "school_places_by_location")
+                if (counts := getattr(zoning, name)) is not None
+            }
+            zoning = replace(zoning, **moved)
     people = None
     if population is not None:
         from ditras_spark.inputs.people import read_population

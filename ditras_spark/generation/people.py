@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log, stage
-from ditras_spark.base.schemas import id_array
+from ditras_spark.base.schemas import WORK_KIND, id_array
 from ditras_spark.base.units import Clock, format_minutes
 from ditras_spark.core.arrays import Floats
 from ditras_spark.core.random import IN_SAMPLE, uniforms
@@ -96,6 +96,8 @@ def _newborn(
 
 def _check_attributes(rows: Table, source: str, simulation: PersonSimulation) -> None:
     for name, values in simulation.attribute_values.items():
+        if name not in rows.schema.names and name == WORK_KIND:
+            continue
         if name not in rows.schema.names:
             log.warning(
                 f"{source} has no column {name!r}, so the model draws it for each person. If "
@@ -154,14 +156,37 @@ def _check_categories(rows: Table, source: str, name: str, known: pa.Array) -> N
 def with_jobs(
     simulation: PersonSimulation, zoning: Zoning | None, roster: Roster, engine: Engine
 ) -> PersonSimulation:
-    if zoning is None or zoning.jobs is None:
+    """And with any school places, which pupils fill where the agents have a `work_kind`."""
+    if zoning is None:
         return simulation
-    if not zoning.jobs.any():
-        raise DataError(f"{zoning.source} gives no zone any jobs. Fill that column, or remove it.")
-    counts = JobCounts(zoning.of_location, zoning.names, zoning.jobs, zoning.source)
-    if zoning.jobs_by_location is not None:
-        ids = simulation.row_format.location_ids
-        counts = JobCounts(np.arange(len(ids)), ids, zoning.jobs_by_location, zoning.source)
+    has_pupils = WORK_KIND in {*simulation.attribute_values, *roster.columns.names}
+    if zoning.school_places is not None and not has_pupils:
+        log.warning(
+            f"The school places of {zoning.source} are not used, since for these agents a school "
+            "is work. Count them among the jobs."
+        )
+    for noun, by_zone, by_location in (
+        ("jobs", zoning.jobs, zoning.jobs_by_location),
+        ("school places", zoning.school_places, zoning.school_places_by_location),
+    ):
+        are_for_pupils = noun != "jobs"
+        if by_zone is None or (are_for_pupils and not has_pupils):
+            continue
+        if not by_zone.any():
+            raise DataError(
+                f"{zoning.source} gives no zone any {noun}. Fill that column, or remove it."
+            )
+        counts = JobCounts(zoning.of_location, zoning.names, by_zone, zoning.source, are_for_pupils)
+        if by_location is not None:
+            ids = simulation.row_format.location_ids
+            counts = counts._replace(zone=np.arange(len(ids)), names=ids, jobs=by_location)
+        simulation = _filling(simulation, counts, noun, roster, engine)
+    return simulation
+
+
+def _filling(
+    simulation: PersonSimulation, counts: JobCounts, noun: str, roster: Roster, engine: Engine
+) -> PersonSimulation:
     fetch = engine.share(roster.read)
     share = _MOST_SAMPLED / roster.size
 
@@ -170,14 +195,20 @@ def with_jobs(
 
     def workers_under(tried: PersonSimulation) -> Floats:
         task = Task(engine.share(TaskInputs(tried, roster.read)), observed_slots=(0, 1))
-        counted = summed(roster.rows(2 * engine.cores).map(task.workers, COUNTS))
+        counted = summed(
+            roster.rows(2 * engine.cores).map(
+                partial(task.workers, of_pupils=counts.are_for_pupils), COUNTS
+            )
+        )
         return counted[WORKERS].dense(len(counts.zone)) / UNITS_A_PERSON
 
-    with stage("Filling the jobs"):
+    with stage(f"Filling the {noun}"):
         rows = filtered(roster.rows(engine.cores), is_sampled).collected()
         sample = roster.read(rows.combine_chunks().to_batches()[0])
         if (sample.work != UNDECIDED).all():
-            log.warning(f"The jobs of {zoning.source} are not used, since the people have work_id.")
+            log.warning(
+                f"The {noun} of {counts.source} are not used, since the people have work_id."
+            )
             return simulation
         # In one order, so that sums round alike on any partitioning.
         ordered = sample.with_ids(np.sort(sample.ids))

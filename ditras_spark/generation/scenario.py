@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log, stage
+from ditras_spark.base.schemas import WORK_KIND
 from ditras_spark.base.settings import suggestion
 from ditras_spark.base.units import EPOCH, Clock, weekdays_named
 from ditras_spark.core.arrays import Integers, Mask
-from ditras_spark.core.purposes import PURPOSES
+from ditras_spark.core.purposes import WITH_SCHOOL
 from ditras_spark.core.territory import Zoning
 from ditras_spark.engines.table import Table
 from ditras_spark.engines.users import COUNTS, summed
@@ -138,7 +139,13 @@ class Setting:
         assert isinstance(given, AtPlacesEntry)
         common = name, who, self._when(given), self._places(given.locations, given.zones)
         if isinstance(given, StayHomeEntry):
-            return StayHome(*common, tuple(map(PURPOSES.index, given.purposes)))
+            is_alone = "school" in given.purposes and "work" not in given.purposes
+            if is_alone and WORK_KIND not in self.attributes.schema.names:
+                raise DataError(
+                    "names the purpose school, but for these agents a school is work. Pick pupils "
+                    "with `where`, or learn from a survey that tells the two apart."
+                )
+            return StayHome(*common, tuple(map(WITH_SCHOOL.index, given.purposes)))
         if isinstance(given, AttractEntry):
             return Attract(*common, given.factor)
         return Close(*common)

@@ -66,7 +66,7 @@ class AtPlacesEntry(ChangeEntry):
 
 
 class StayHomeEntry(AtPlacesEntry):
-    purposes: _Some[Literal["work", "other"]] = Field(["work", "other"])
+    purposes: _Some[Literal["work", "school", "other"]] = Field(["work", "school", "other"])
 
 
 class CloseEntry(AtPlacesEntry):

@@ -14,10 +14,10 @@ from ditras_spark.core.arrays import Integers, starts_run
 from ditras_spark.core.binary import as_binary, from_binary
 from ditras_spark.core.record_timing import NO_RECORD, SlotTraces
 from ditras_spark.core.stays import Anchors, StayArrays, anchor_columns
-from ditras_spark.core.users import Batches
+from ditras_spark.core.users import Batches, id_keys
 from ditras_spark.engines.table import Table, with_columns
 from ditras_spark.generation.resuming import ATTRIBUTE, HOME, OF_THE_RUN, WORK
-from ditras_spark.generation.tasks import AgentRows, Task
+from ditras_spark.generation.tasks import AgentRows, Task, only_trips, stay_and_trip_rows
 from ditras_spark.models.agents import SLOTS_PER_BATCH, Stays
 from ditras_spark.models.family import Recorder
 from ditras_spark.models.people import Persons, PersonSimulation
@@ -71,13 +71,37 @@ class ResumableTask:
         def rows(batches: Batches) -> Batches:
             row_format = self.task.fetch().simulation.row_format
             for batch in filter(len, batches):
-                agent, location = _unpacked(batch[_STAY_LOCATIONS])
-                _, end_slot = _unpacked(batch[_STAY_ENDS])
-                start_slot = np.where(starts_run(agent), self._start_slot, np.roll(end_slot, 1))
-                made = row_format.record_batch(agent, location, start_slot, end_slot)
-                yield pa.record_batch([batch["user_id"].take(agent), *made.columns[1:]], schema)
+                stays = self._stays_in(batch)
+                made = row_format.record_batch(
+                    stays.user, stays.location, stays.start_slot, stays.end_slot
+                )
+                yield pa.record_batch(
+                    [batch["user_id"].take(stays.user), *made.columns[1:]], schema
+                )
 
         return read(["user_id", _STAY_LOCATIONS, _STAY_ENDS]).map(rows, schema)
+
+    def trips(self, read: StateReader, schema: pa.Schema) -> Table:
+        def rows(batches: Batches) -> Batches:
+            simulation = self.task.fetch().simulation
+            assert isinstance(simulation, PersonSimulation)
+            for batch in filter(len, batches):
+                stays = self._stays_in(batch)
+                anchors = Anchors(batch[HOME].to_numpy(), batch[WORK].to_numpy())
+                attributes = {name: batch[ATTRIBUTE + name] for name in self._further}
+                trips = simulation.trips(stays, id_keys(batch["user_id"]), anchors, attributes)
+                yield stay_and_trip_rows(
+                    simulation.row_format, batch["user_id"], stays, trips, schema
+                )
+
+        names = [HOME, WORK, *(ATTRIBUTE + name for name in self._further)]
+        return only_trips(read(["user_id", _STAY_LOCATIONS, _STAY_ENDS, *names]).map(rows, schema))
+
+    def _stays_in(self, states: pa.RecordBatch) -> StayArrays:
+        agent, location = _unpacked(states[_STAY_LOCATIONS])
+        _, end_slot = _unpacked(states[_STAY_ENDS])
+        start_slot = np.where(starts_run(agent), self._start_slot, np.roll(end_slot, 1))
+        return StayArrays(agent, location, start_slot, end_slot)
 
     def records(self, read: StateReader, schema: pa.Schema) -> Table:
         def rows(batches: Batches) -> Batches:

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ditras_spark.base.schemas import TIES
+from ditras_spark.base.schemas import TIES, TRIP_COLUMNS
 from ditras_spark.core.arrays import Counts, Integers, added, sparse
 from ditras_spark.core.gravity_tree import NOWHERE
-from ditras_spark.core.stays import Anchors, anchor_columns
+from ditras_spark.core.purposes import are_pupils
+from ditras_spark.core.stays import Anchors, RowFormat, StayArrays, anchor_columns
+from ditras_spark.core.trips import StayTrips
 from ditras_spark.core.users import Batches
+from ditras_spark.engines.table import Table, columns_of, filtered
 from ditras_spark.engines.users import count_rows
 from ditras_spark.generation.rosters import PersonReader
 from ditras_spark.models.agents import ObservedSpans, batches, observed_between, observed_throughout
@@ -64,23 +67,40 @@ class Task:
                     user_ids = persons.user_ids.take(persons.rows_of(stays["user_id"].to_numpy()))
                     yield pa.record_batch([user_ids, *stays.columns[1:]], stays.schema.names)
 
+    def stays_with_trips(self, rows: Batches, schema: pa.Schema) -> Batches:
+        """Each stay also has the columns of the trip that led to it, which are null for none."""
+        for batch in filter(len, rows):
+            ((simulation, persons, population),) = self.agents_in([batch])
+            assert isinstance(simulation, PersonSimulation)
+            home, work = _anchors_in(batch, simulation, population)
+            attributes = simulation.attributes(population)
+            for part in batches(population):
+                own = persons.rows_of(part.ids)
+                stays = simulation.stay_arrays(part)
+                of_part = {name: values.take(own) for name, values in attributes.items()}
+                trips = simulation.trips(stays, part.ids, Anchors(home[own], work[own]), of_part)
+                user_ids = persons.user_ids.take(own)
+                yield stay_and_trip_rows(simulation.row_format, user_ids, stays, trips, schema)
+
     def users(self, rows: Batches, schema: pa.Schema) -> Batches:
         for batch in filter(len, rows):
             ((simulation, persons, population),) = self.agents_in([batch])
-            born = _born_in(batch)
-            anchors = Anchors(born.home, born.work) if born else simulation.anchors(population)
+            anchors = _anchors_in(batch, simulation, population)
             places = anchor_columns(anchors, simulation.row_format.location_ids)
             columns = {"user_id": persons.user_ids, **places, "weight": persons.weights}
             if isinstance(simulation, PersonSimulation):
                 columns |= simulation.attributes(population)
             yield pa.RecordBatch.from_pydict(columns, schema)
 
-    def workers(self, rows: Batches) -> Batches:
+    def workers(self, rows: Batches, of_pupils: bool) -> Batches:
         """For `summed`: by location, the weights of those whose work the model chose."""
 
         def counts(agents: AgentRows) -> dict[str, Counts]:
+            assert isinstance(agents.simulation, PersonSimulation)
             work = agents.simulation.anchors(agents.population).work
             is_counted = (work != NOWHERE) & (agents.persons.work == UNDECIDED)
+            attributes = agents.simulation.attributes(agents.population)
+            is_counted &= are_pupils(attributes, len(work)) == of_pupils
             units = _units_of(agents.persons)
             return {WORKERS: added([Counts(work[is_counted], units[is_counted])])}
 
@@ -123,6 +143,30 @@ class Task:
             if isinstance(simulation, PersonSimulation):
                 own = simulation.knowing(persons)
             yield AgentRows(own, persons, population)
+
+
+def stay_and_trip_rows(
+    rows: RowFormat, user_ids: pa.Array, stays: StayArrays, trips: StayTrips, schema: pa.Schema
+) -> pa.RecordBatch:
+    """The `schema` takes any columns of the stays and of the trips."""
+    of_stays = rows.record_batch(stays.user, stays.location, stays.start_slot, stays.end_slot)
+    columns = columns_of(of_stays) | trips.columns()
+    columns["user_id"] = user_ids.take(stays.user)
+    columns["origin_id"] = rows.location_ids.take(np.roll(stays.location, 1))
+    columns["destination_id"] = columns["location_id"]
+    return pa.RecordBatch.from_pydict(columns, schema)
+
+
+def only_trips(rows: Table) -> Table:
+    """Of `stay_and_trip_rows`."""
+    return filtered(rows.select(*TRIP_COLUMNS), lambda batch: batch["departure_time"].is_valid())
+
+
+def _anchors_in(
+    batch: pa.RecordBatch, simulation: Simulation, population: ObservedSpans
+) -> Anchors:
+    born = _born_in(batch)
+    return Anchors(born.home, born.work) if born else simulation.anchors(population)
 
 
 def _born_in(batch: pa.RecordBatch) -> Born | None:

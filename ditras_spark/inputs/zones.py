@@ -24,7 +24,7 @@ from ditras_spark.inputs.ids import NOWHERE, first_of, plain_ids, rows_among, wh
 from ditras_spark.inputs.locations import LOCATIONS, evident_id, shapes_in, traced_provenance
 from ditras_spark.inputs.typed_columns import Wanted, typed_columns
 from ditras_spark.readers import cells
-from ditras_spark.readers.header import NO_COLUMN, Header, Role, stating
+from ditras_spark.readers.header import NO_COLUMN, Header, Role, plain_name, stating
 from ditras_spark.readers.maps import Shapes
 from ditras_spark.readers.opening import open_table
 from ditras_spark.readers.options import NoFileFlags
@@ -44,10 +44,11 @@ _LOCATION = Role(
     "location", "--zones-cols location_id=NAME", columns.LOCATION_ID.tiers, documented="locationid"
 )
 _COUNTS = {
-    noun: Role(noun, f"--zones-cols {noun}=NAME", (noun, *others))
+    noun: Role(noun, f"--zones-cols {noun}=NAME", (plain_name(noun), *others))
     for noun, *others in (
         ("residents", "population inhabitants", "pop totpop"),
         ("jobs", "employment", "emp totemp"),
+        ("school_places", "enrolment enrollment"),
     )
 }
 # Elsewhere these are blanks, but a zone may be called so.
@@ -142,7 +143,11 @@ def read_zones(
         name_column=IdColumn() if "zone" in stated else _name_column(table, rows, roles),
     )
     zoning = _with_counts(zoning, table, rows, zone_rows, counts, counted)
-    by_zone = {"residents": zoning.residents, "jobs": zoning.jobs}
+    by_zone = {
+        "residents": zoning.residents,
+        "jobs": zoning.jobs,
+        "school places": zoning.school_places,
+    }
     totals = {noun: float(counts.sum()) for noun, counts in by_zone.items() if counts is not None}
     announce_reading(table.source, table.header.names, roles, {"zones": len(zoning), **totals})
     return zoning
@@ -378,7 +383,13 @@ def _with_counts(
         if (zoning.of_location[rows.places] == zone_rows).all():  # or a site straddles a border
             by_location[noun] = np.zeros(len(zoning.of_location))
             np.add.at(by_location[noun], rows.places, counts.by_row)
-    zoning = replace(zoning, jobs=by_zone.get("jobs"), jobs_by_location=by_location.get("jobs"))
+    zoning = replace(
+        zoning,
+        jobs=by_zone.get("jobs"),
+        jobs_by_location=by_location.get("jobs"),
+        school_places=by_zone.get("school_places"),
+        school_places_by_location=by_location.get("school_places"),
+    )
     if "residents" not in by_zone:
         return zoning
     return _with_residents(zoning, by_zone["residents"], by_location.get("residents"))

@@ -27,7 +27,7 @@ from ditras_spark.base.provenance import (
     with_provenance,
 )
 from ditras_spark.base.readings import UNUSED_IDS
-from ditras_spark.base.schemas import NETWORK_COLUMNS, WEIGHTS
+from ditras_spark.base.schemas import NETWORK_COLUMNS, WEIGHTS, WORK_KIND
 from ditras_spark.base.settings import (
     NamedColumns,
     check_table_is_given,
@@ -284,8 +284,9 @@ def attributes_of(
         _check_found(table, len(found), len(keys))
     found_keys = keys_of_ids(found["user_id"].combine_chunks(), seed)
     aligned = found.take(pc.index_in(pa.array(keys), pa.array(found_keys)))
+    names = [name for name in table.attributes.names if is_private or name != WORK_KIND]
     return SampledAttributes(
-        columns={name: aligned[name].combine_chunks() for name in table.attributes.names},
+        columns={name: aligned[name].combine_chunks() for name in names},
         weights=aligned["weight"].to_numpy() if "weight" in found.column_names else None,
         source=table.source,
     )

@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 from ditras_spark.base.units import Clock
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.random import IN_SCENARIO, uniforms
-from ditras_spark.core.stays import Anchors
+from ditras_spark.core.stays import Anchors, StayArrays
+from ditras_spark.core.trips import StayTrips
 from ditras_spark.models.agents import ObservedSpans, Stays
 from ditras_spark.models.simulator import Simulation
 
@@ -175,6 +176,7 @@ class JobCounts(NamedTuple):
     names: pa.Array
     jobs: Floats
     source: str
+    are_for_pupils: bool = False
 
 
 class Reach(NamedTuple):
@@ -219,6 +221,16 @@ class PersonSimulation(Simulation):
     @abstractmethod
     def attributes(self, batch: ObservedSpans) -> dict[str, pa.Array]:
         """The columns of the known persons, and drawn values for the model's other attributes."""
+
+    @property
+    @abstractmethod
+    def makes_trips(self) -> bool: ...
+
+    @abstractmethod
+    def trips(
+        self, stays: StayArrays, ids: Integers, anchors: Anchors, attributes: Mapping[str, pa.Array]
+    ) -> StayTrips:
+        """If it `makes_trips`: for the stays of the agents with those ids."""
 
     @abstractmethod
     def knowing(self, persons: Persons) -> Self:

@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
 from ditras_spark.base.schemas import USER_COLUMNS, WORK_KIND
-from ditras_spark.base.tables import counted
 from ditras_spark.base.units import DAY_S, Clock
 from ditras_spark.core.arrays import Counts, Integers, occurrences, starts_run
 from ditras_spark.core.gravity_tree import NOWHERE
@@ -275,12 +274,10 @@ def survey_lines(facts: Mapping[str, Any]) -> list[str]:
     """For the summary, from what the manifest keeps."""
     lines = []
     if people := facts.get("people"):
-        lines.append(
-            f"People: {people['travellers']:,} made a trip, and {people['at_home']:,} stayed at home."
-        )
+        travellers, at_home = people["travellers"], people["at_home"]
+        lines.append(f"People: {travellers:,} made a trip, and {at_home:,} stayed at home.")
         if people["left_out"]:
-            left_out = counted(people["left_out"], "listed person").replace("persons", "people")
-            lines.append(f"Left out, since all their rows were dropped: {left_out}.")
+            lines.append(f"Listed people whose rows were all dropped: {people['left_out']:,}.")
     meanings = [
         f"{kind} is {' or '.join(map(repr, words))}"
         for kind, words in facts["purposes_by_kind"].items()

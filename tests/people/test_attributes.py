@@ -16,8 +16,9 @@ from ditras_spark.inputs.people import read_attributes
 from ditras_spark.learning.learn import attributes_of
 from ditras_spark.models.privacy.pooling import Release
 from ditras_spark.models.routines.fit.estimator import PooledMarginals
-from ditras_spark.models.routines.fit.mixture import fit_mixture, grow_tree
-from ditras_spark.models.routines.mixture import Groups
+from ditras_spark.models.routines.fit.groups import grow_tree
+from ditras_spark.models.routines.fit.mixture import fit_mixture
+from ditras_spark.models.routines.groups import Groups
 from tests.people.town import DAY
 from tests.routines.conftest import brief_fit  # noqa: F401
 from tests.routines.town import town_on

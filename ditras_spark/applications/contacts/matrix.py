@@ -27,7 +27,7 @@ from ditras_spark.base.errors import ConfigError
 from ditras_spark.base.units import Clock
 from ditras_spark.core.arrays import Floats, Integers, starts_run
 from ditras_spark.core.jit import kernel, subroutine
-from ditras_spark.core.purposes import HOME, OTHER, PURPOSES
+from ditras_spark.core.purposes import HOME, OTHER
 from ditras_spark.engines.datasets import users_of
 from ditras_spark.engines.table import Columns
 
@@ -79,7 +79,8 @@ def contact_matrix(
 def matrix_of(people: Participants, bands: AgeBands) -> pd.DataFrame:
     """The cells that are summed are the bands' people, their observed slots, and the tallies."""
     size = len(bands.names)
-    shape = (len(SETTINGS), size, size, len(_MEASURES))
+    settings = len(people.settings)
+    shape = (settings, size, size, len(_MEASURES))
 
     def terms(sweep: Sweep) -> Iterator[Columns]:
         band = sweep.stays["band"].fill_null(bands.unknown).to_numpy().astype(np.int64)
@@ -87,7 +88,7 @@ def matrix_of(people: Participants, bands: AgeBands) -> pd.DataFrame:
         slots = sweep.numbers("end_slot") - sweep.numbers("start_slot")
         yield {"cell": band[is_first], "value": sweep.weights[is_first]}
         yield {"cell": size + band, "value": sweep.weights * slots}
-        for sums in _tallies(sweep, band, size):
+        for sums in _tallies(sweep, band, size, settings):
             cells = np.flatnonzero(sums)
             yield {"cell": 2 * size + cells, "value": sums.ravel()[cells]}
 
@@ -139,7 +140,7 @@ class _Crowd(NamedTuple):
     weights: Floats
 
 
-def _tallies(sweep: Sweep, band: Integers, bands: int) -> Iterator[Floats]:
+def _tallies(sweep: Sweep, band: Integers, bands: int, settings: int) -> Iterator[Floats]:
     """For each location, the sums by setting, band, the other's band and measure.
 
     A contact counts from both sides. Each location starts afresh, so that its rounding does not
@@ -151,10 +152,10 @@ def _tallies(sweep: Sweep, band: Integers, bands: int) -> Iterator[Floats]:
     has_households = (sweep.households != np.arange(size)).any()
     everyone = _moves_of(sweep, band, in_time)
     households = _moves_of(sweep, band, by_household)
-    crowd = _Crowd(np.zeros((len(PURPOSES), bands), np.int64), np.zeros((len(PURPOSES), bands)))
+    crowd = _Crowd(np.zeros((settings, bands), np.int64), np.zeros((settings, bands)))
     firsts = np.flatnonzero(starts_run(sweep.numbers("location")))
     for begin, end in pairwise(2 * np.append(firsts, size)):
-        sums = np.zeros((len(SETTINGS), bands, bands, len(_MEASURES)))
+        sums = np.zeros((settings, bands, bands, len(_MEASURES)))
         _add_moves(everyone, begin, end, False, crowd, sums)
         if has_households:
             _add_moves(households, begin, end, True, crowd, sums)

@@ -26,7 +26,7 @@ from ditras_spark.base.keywords import ContactKeywords
 from ditras_spark.base.schemas import WALL_TIME, id_array
 from ditras_spark.core.arrays import Integers, chunks, expanded
 from ditras_spark.core.jit import kernel, subroutine
-from ditras_spark.core.purposes import HOME, WORK
+from ditras_spark.core.purposes import HOME, PURPOSES
 from ditras_spark.core.users import UserBatch, id_hashes, numbered_users
 from ditras_spark.engines.datasets import frame_of, users_of
 from ditras_spark.engines.table import (
@@ -53,8 +53,9 @@ _MOVES = pa.schema(dict.fromkeys((*_MOVE_KEYS, *_MOVE_COUNTS), pa.int64()))
 def contacts(dataset: Dataset[Frame], **options: Unpack[ContactKeywords]) -> Frame:
     """`user_id`, `other_id`, `location_id`, `start_time`, `end_time`, any `weight`, and `setting`.
 
-    The setting is "household", "work" or "other". A sample, and a dataset whose users have weights,
-    has a `weight`: the contacts of the whole population that a row stands for.
+    The setting is "household", "work" or "other", and "school" where the dataset tells it from
+    work. A sample, and a dataset whose users have weights, has a `weight`: the contacts of the
+    whole population that a row stands for.
 
     Counts the contacts at once, and raises `DataError` if there would be too many rows.
 
@@ -89,7 +90,7 @@ def check_size(
     sizes = people.users.map(lambda b: [{"users": [len(b.ids)]}], pa.schema({"users": pa.int64()}))
     strata = totals(sizes)["users"]
     if is_by_setting(people, options):
-        strata *= len(SETTINGS) if people.has_households else len(SETTINGS) - 1
+        strata *= len(PURPOSES) - (not people.has_households)  # nobody has both work and school
     if per_person is not None:
         rows = min(rows, strata * per_person)
     if rows > limit:
@@ -356,7 +357,7 @@ class _ContactSample:
         outside = stays["outside"].to_numpy()
         inside = stays["inside"].to_numpy()
         purpose = stays["purpose"].to_numpy()
-        strata = [outside, inside * (purpose == HOME), inside * (purpose == WORK)]
+        strata = [outside, inside * (purpose == HOME), inside * (purpose != HOME)]
         parts = []
         for stratum, contacts in enumerate(strata):
             stay, number, length = self._drawn(contacts, first_stay, hashes, stratum)

@@ -17,6 +17,7 @@ from pydantic import BeforeValidator, Field
 
 from ditras_spark.applications.people import (
     PeopleOfBatch,
+    has_pupils,
     map_with_people,
     usual_weight,
     with_user_columns,
@@ -25,7 +26,7 @@ from ditras_spark.applications.stay_rows import STAY_NUMBERS
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.settings import Seed, Settings, suggestion
 from ditras_spark.core.arrays import Floats, Integers, starts_run
-from ditras_spark.core.purposes import HOME, OTHER, WORK, purposes_of
+from ditras_spark.core.purposes import HOME, OTHER, SCHOOL
 from ditras_spark.core.users import UserBatch
 from ditras_spark.engines.table import Columns, Table, map_groups
 from ditras_spark.engines.users import EngineUsers
@@ -34,8 +35,8 @@ from ditras_spark.storage.frames import HOUSEHOLD, further_columns
 _MOST_BANDS = 125  # single years of age fit
 _HOW_TO_WRITE_BANDS = "give each band's lowest age as a whole number, such as 0,6,18,31,61"
 
-# In the order of `PURPOSES`: a circle's setting has the number of its stays' purpose.
-SETTINGS = ("household", "work", "other")
+# In the order of `WITH_SCHOOL`: a circle's setting has the number of its stays' purpose.
+SETTINGS = ("household", "work", "other", "school")
 
 
 class ContactOptions(Settings):
@@ -134,6 +135,10 @@ class Participants:
         has_households = users.user_table is not None and HOUSEHOLD in users.user_table.schema.names
         return cls(users, has_households, is_weighted=usual_weight(users) is not None)
 
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return SETTINGS if has_pupils(self.users) else SETTINGS[:SCHOOL]
+
     def stays(self, bands: AgeBands | None = None) -> Table:
         """`stay_rows` with `purpose` and `is_first`, which marks one stay of each user.
 
@@ -171,7 +176,7 @@ def _stays_with_purposes(users: EngineUsers, is_weighted: bool) -> Table:
         yield {
             "user_id": batch.ids.take(batch.stays.user),
             **{name: getattr(batch.stays, name) for name in STAY_NUMBERS},
-            "purpose": purposes_of(batch.stays, people.anchors),
+            "purpose": people.purposes(batch.stays),
             "is_first": starts_run(batch.stays.user),
             "weight": people.weights[batch.stays.user],
         }
@@ -218,7 +223,8 @@ class Sweep:
     """Whole locations, as rows of `Participants.stays`.
 
     A *circle* is the stays at a location whose contacts have a setting of their own: those of one
-    household at its home, or those of all who work there. Any other stay is a circle by itself.
+    household at its home, of all who work there, or of all who go to school there. Any other stay
+    is a circle by itself.
     """
 
     stays: pa.RecordBatch
@@ -250,7 +256,7 @@ class Sweep:
         """Per stay, the first row of its circle."""
         purposes = self.numbers("purpose")
         among = [self.households, self.numbers("location")]
-        keys = np.select([purposes == HOME, purposes == WORK], among, np.arange(len(purposes)))
+        keys = np.select([purposes == HOME, purposes != OTHER], among, np.arange(len(purposes)))
         return _first_rows(keys * len(SETTINGS) + purposes)
 
     def meetings(self, own: Integers, other: Integers) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Writing a dataset, or the selected part of it, in the format that the options name."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import NamedTuple, Unpack
@@ -32,13 +32,14 @@ from ditras_spark.base.errors import ConfigError, DataError
 from ditras_spark.base.geometry import SPHERE, axes_of
 from ditras_spark.base.keywords import ExportKeywords
 from ditras_spark.base.schemas import WALL_TIME, id_array
+from ditras_spark.base.tables import counted
 from ditras_spark.base.units import DAY_S, EPOCH, format_minutes, parse_minutes
 from ditras_spark.core.arrays import Counts, Integers, Mask, occurrences, sparse, starts_run
 from ditras_spark.core.time_zones import ZONES_VERSION
 from ditras_spark.core.users import UserBatch, id_hashes
 from ditras_spark.engines.datasets import users_of
-from ditras_spark.engines.table import Columns, Table, columns_of, seed_salt, with_columns
-from ditras_spark.engines.users import EngineUsers, Work
+from ditras_spark.engines.table import Columns, Table, columns_of, seed_salt, totals, with_columns
+from ditras_spark.engines.users import EngineUsers
 from ditras_spark.storage.generated import with_true_claims
 from ditras_spark.storage.paths import StoragePath
 from ditras_spark.storage.publishing import Output, publish
@@ -98,9 +99,7 @@ def store_export(selection: Selection, options: ExportOptions, output: Output) -
     if options.users is not None:
         users = _sample(users, options.users, options.seed)
         selection = replace(selection, users=users)
-    if options.format == "sumo":
-        users = _with_selected_trips(selection)
-    elif options.format != "omx":
+    if options.format not in ("sumo", "omx"):
         users = _with_selected_stays(selection, keeps_anchors=options.format == "matsim")
     extent = _extent_of(users, selection.is_filtered)
     output.manifest |= {
@@ -115,7 +114,8 @@ def store_export(selection: Selection, options: ExportOptions, output: Output) -
     if options.format in ("ns2", "one"):
         return Exported(_store_movement(users, options, extent, output))
     if options.format in ("sumo", "matsim"):
-        return Exported([_store_for_simulator(users, options, extent, output)])
+        name = _store_for_simulator(replace(selection, users=users), options, extent, output)
+        return Exported([name], _assumptions(users, options))
     if options.format == "omx":
         return _store_matrices(selection, options, output)
     if options.format == "geoparquet":
@@ -165,13 +165,13 @@ def _extent_of(users: EngineUsers, is_filtered: bool) -> _Extent:
             "visited": occurrences(stays.location),
         }
 
-    counted = users.count(count)
-    edges = counted["edges"].cells.tolist()
+    found = users.count(count)
+    edges = found["edges"].cells.tolist()
     if not edges:
         which = " that fit --days, --hours and --purpose as given" if is_filtered else ""
         raise DataError(f"The dataset has no stays{which}, so there is nothing to export.")
-    sizes = dict(zip(_SIZES, counted["sizes"].counts.tolist(), strict=True))
-    return _Extent(sizes, min(edges), max(edges), counted["visited"].cells)
+    sizes = dict(zip(_SIZES, found["sizes"].counts.tolist(), strict=True))
+    return _Extent(sizes, min(edges), max(edges), found["visited"].cells)
 
 
 def _store_table(
@@ -187,13 +187,40 @@ def _store_table(
     return write_csv(table, folder, "staypoints", files)
 
 
+def _assumptions(users: EngineUsers, options: ExportOptions) -> list[str]:
+    """What a simulator is told that the dataset does not say."""
+    trips = users.trips()
+    if trips is None:
+        return [
+            "The dataset has no travel times or modes. Each trip is by car, and leaves at a random "
+            "time in the slot in which its stay begins."
+        ]
+    schema = pa.schema(dict.fromkeys(("mode", "arrival_time"), pa.int64()))
+    blanks = totals(
+        with_columns(
+            trips, lambda rows: {name: [rows[name].null_count] for name in schema.names}, schema
+        )
+    )
+    lines = []
+    if blanks["mode"]:
+        lines.append(f"Taken to be by car, for want of a mode: {counted(blanks['mode'], 'trip')}.")
+    if options.format == "sumo" and not options.mode and not blanks["mode"]:
+        lines.append("Trips of all modes are in it. For cars alone, name their mode with --mode.")
+    if options.format == "matsim" and blanks["arrival_time"]:
+        lines.append(
+            "Trips with no arrival leave at their true times, and MATSim finds how long they take."
+        )
+    return lines
+
+
 def _store_for_simulator(
-    users: EngineUsers, options: ExportOptions, extent: _Extent, output: Output
+    selection: Selection, options: ExportOptions, extent: _Extent, output: Output
 ) -> str:
+    users = selection.users
     midnight_s = extent.first_slot * users.clock.slot_seconds // DAY_S * DAY_S
     output.manifest["time_zero"] = (EPOCH + timedelta(seconds=midnight_s)).isoformat()
     if options.format == "sumo":
-        lines = sumo_lines(users, options.crs, midnight_s, options.seed)
+        lines = sumo_lines(selection, options.crs, midnight_s, options.seed)
         return write_document(lines, output.folder, "trips.xml")
     metres, crs = in_metres(users.locations, extent.visited, options.crs)
     output.manifest["crs"] = crs
@@ -238,7 +265,7 @@ def _with_selected_stays(selection: Selection, *, keeps_anchors: bool) -> Engine
     slot_minutes = users.slot_minutes
     slot_us = users.clock.slot_seconds * 10**6
 
-    def parts(batch: UserBatch, has_purpose: Mask, weights: object) -> Iterator[Columns]:
+    def parts(batch: UserBatch, has_purpose: Mask, people: object) -> Iterator[Columns]:
         stays = batch.stays
         for stay, slot in slots_of(stays.start_slot, stays.end_slot):
             is_kept = has_purpose[stay]
@@ -269,29 +296,3 @@ def _with_weights_of_one(anchors: Table) -> Table:
         lambda rows: columns_of(rows) | {"weight": np.ones(len(rows))},
         anchors.schema.append(pa.field("weight", pa.float64())),
     )
-
-
-def _with_selected_trips(selection: Selection) -> EngineUsers:
-    """Its `map` sees all stays, so trips keep their numbers, but only the selected trips."""
-    if not selection.is_filtered:
-        return selection.users
-    return _SelectedTrips(**vars(selection.users), selection=selection)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _SelectedTrips(EngineUsers):
-    selection: Selection
-
-    def map(self, work: Work, schema: pa.Schema) -> Table:
-        window = self.selection.window
-        slot_minutes = self.slot_minutes
-
-        def of_batch(batch: UserBatch, is_selected: Mask, weights: object) -> Iterable[Columns]:
-            stays = batch.stays
-            if window is not None:
-                is_selected = is_selected & window.holds(stays.start_slot * slot_minutes)
-            # No trip crosses a silence, so the stay before any other trip ends a slot early.
-            end_slot = stays.end_slot - np.roll(~is_selected, -1)
-            return work(UserBatch(batch.ids, replace(stays, end_slot=end_slot)))
-
-        return self.selection.map(of_batch, schema)

@@ -25,16 +25,23 @@ from ditras_spark.applications.exports.writing import (
     fixed_point,
     joined,
 )
-from ditras_spark.applications.people import map_with_anchors, usual_weight, with_user_columns
+from ditras_spark.applications.people import (
+    PeopleOfBatch,
+    map_with_people,
+    usual_weight,
+    with_user_columns,
+)
+from ditras_spark.applications.selection import Selection
 from ditras_spark.applications.stay_rows import departure_shares
 from ditras_spark.base.geometry import PLANE, axes_of
 from ditras_spark.base.logs import log
 from ditras_spark.core.arrays import Floats, Integers, Mask, chunks, expanded, starts_run
-from ditras_spark.core.purposes import PURPOSES, purposes_of
-from ditras_spark.core.stays import Anchors, arrivals_of
+from ditras_spark.core.stays import StayArrays, arrivals_of
+from ditras_spark.core.trips import StayTrips
 from ditras_spark.core.users import Batches, UserBatch
 from ditras_spark.engines.table import Columns, Table, totals, with_columns
 from ditras_spark.engines.users import EngineUsers
+from ditras_spark.readers import cells
 from ditras_spark.storage.frames import further_columns
 
 _MOVEMENT_ORDER = ("time_s", "node")
@@ -218,8 +225,9 @@ def _metres(positions: Floats) -> list[pa.Array]:
     return [fixed_point(axis, 2) for axis in positions]
 
 
-def sumo_lines(dataset: EngineUsers, crs: str | None, midnight_s: int, seed: int) -> Document:
+def sumo_lines(selection: Selection, crs: str | None, midnight_s: int, seed: int) -> Document:
     """A trip's id is its user's and its number. SUMO wants them in the order of departure."""
+    dataset, window = selection.users, selection.window
     if axes_of(dataset.locations.columns) == PLANE and crs is None:
         kind, ends = "XY", [f"{x:.2f},{y:.2f}" for x, y in dataset.locations[["x", "y"]].to_numpy()]
     else:
@@ -227,12 +235,19 @@ def sumo_lines(dataset: EngineUsers, crs: str | None, midnight_s: int, seed: int
         kind, ends = "LonLat", [f"{lon:.7f},{lat:.7f}" for lon, lat in degrees]
     slot_s = dataset.clock.slot_seconds
 
-    def lines(batch: UserBatch) -> Iterator[dict[str, Any]]:
-        stays, trips = batch.stays, arrivals_of(batch.stays)
+    def lines(
+        batch: UserBatch, is_selected: Mask, people: PeopleOfBatch | None
+    ) -> Iterator[Columns]:
+        stays = batch.stays
+        if window is not None:
+            is_selected = is_selected & window.holds(stays.start_slot * (slot_s // 60))
+        trips = arrivals_of(stays)
+        trips = trips[is_selected[trips]]
         names = [
             _NOT_IN_SUMO_IDS.sub(_as_bytes_after("_"), str(one)) for one in batch.ids.to_pylist()
         ]
-        times_s, users = _departures_s(batch, slot_s, midnight_s, seed)[trips], stays.user[trips]
+        times_s = _departures_s(batch, people and people.trips, slot_s, midnight_s, seed)[trips]
+        users = stays.user[trips]
         columns = users, trips - stays.offsets[users], times_s, *stays.location[[trips - 1, trips]]
         yield {
             "order": times_s,
@@ -244,9 +259,8 @@ def sumo_lines(dataset: EngineUsers, crs: str | None, midnight_s: int, seed: int
         }
 
     header = [_XML_DECLARATION, "<routes>"]
-    return Document(
-        dataset.map(lines, _TRIP_LINES), _TRIP_LINES.names, header=header, footer=["</routes>"]
-    )
+    rows = selection.map(lines, _TRIP_LINES, with_trips=True)
+    return Document(rows, _TRIP_LINES.names, header=header, footer=["</routes>"])
 
 
 def matsim_lines(
@@ -256,22 +270,22 @@ def matsim_lines(
     ends = [f'x="{x:.2f}" y="{y:.2f}"' for x, y in zip(*metres, strict=True)]
     slot_s = dataset.clock.slot_seconds
 
-    def plans(batch: UserBatch, anchors: Anchors) -> Iterator[Columns]:
+    def plans(batch: UserBatch, people: PeopleOfBatch) -> Iterator[Columns]:
         stays = batch.stays
-        purposes = purposes_of(stays, anchors).tolist()
-        times_s = _departures_s(batch, slot_s, midnight_s, seed).tolist()
+        purposes = _quoted_names(people.purpose_words(stays))
+        times_s = _departures_s(batch, people.trips, slot_s, midnight_s, seed).tolist()
+        legs = _legs(stays, people.trips)
         places = stays.location.tolist()
-        seen = stays.joined.tolist()
         texts = []
         for first, end in pairwise(stays.offsets.tolist()):
             parts = ['    <plan selected="yes">']
             for stay in range(first, end):
-                activity = f'      <activity type="{PURPOSES[purposes[stay]]}" {ends[places[stay]]}'
+                activity = f"      <activity type={purposes[stay]} {ends[places[stay]]}"
                 if stay == end - 1:
                     parts.append(f"{activity}/>")
                 elif places[stay + 1] != places[stay]:
                     parts.append(f'{activity} end_time="{_clock_time(times_s[stay + 1])}"/>')
-                    parts.append(f'      <leg mode="{"car" if seen[stay + 1] else "ride"}"/>')
+                    parts.append(legs[stay + 1])
             texts.append("\n".join([*parts, "    </plan>"]))
         yield {"user_id": batch.ids, "plan": texts}
 
@@ -280,7 +294,7 @@ def matsim_lines(
         attribute = '<attribute name="coordinateReferenceSystem" class="java.lang.String">'
         header.append(f"  <attributes>{attribute}{escape(crs)}</attribute></attributes>")
     schema = pa.schema({"user_id": dataset.id_type, "plan": pa.string()})
-    people = _with_attributes(map_with_anchors(dataset, plans, schema), dataset)
+    people = _with_attributes(map_with_people(dataset, plans, schema, with_trips=True), dataset)
     lines = with_columns(people, _person_lines, _PERSONS)
     return Document(lines, ["id"], header=header, footer=["</population>"])
 
@@ -307,9 +321,30 @@ def _person_lines(people: pa.RecordBatch) -> Columns:
     return {"id": ids, "line": lines}
 
 
-def _departures_s(batch: UserBatch, slot_s: int, midnight_s: int, seed: int) -> Integers:
+def _legs(stays: StayArrays, trips: StayTrips | None) -> list[str]:
+    """Of the move to each stay."""
+    modes = pa.array(np.where(stays.joined, "car", "ride"))
+    if trips is None:
+        return [f"      <leg mode={mode}/>" for mode in _quoted_names(modes)]
+    seconds = (trips.arrival_s - trips.departure_s).tolist()
+    times = [f' trav_time="{_clock_time(int(one))}"' if one > 0 else "" for one in seconds]
+    quoted = _quoted_names(pc.coalesce(trips.mode, modes))
+    return [f"      <leg mode={mode}{time}/>" for mode, time in zip(quoted, times, strict=True)]
+
+
+def _quoted_names(names: pa.Array) -> list[str]:
+    return cells.per_distinct(names, _quoted_name).to_pylist()
+
+
+def _departures_s(
+    batch: UserBatch, trips: StayTrips | None, slot_s: int, midnight_s: int, seed: int
+) -> Integers:
+    """Of the trip to each stay. One with no known time leaves within the stay's first slot."""
     into_s = (departure_shares(batch, seed) * slot_s).astype(np.int64)
-    return batch.stays.start_slot * slot_s - midnight_s + into_s
+    times_s = batch.stays.start_slot * slot_s + into_s
+    if trips is not None:
+        times_s = np.where(np.isnan(trips.departure_s), times_s, trips.departure_s).astype(np.int64)
+    return np.maximum(times_s - midnight_s, 0)
 
 
 def _clock_time(seconds: int) -> str:

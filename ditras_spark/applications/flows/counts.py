@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ditras_spark.applications.options import FlowOptions, Grouping
-from ditras_spark.applications.people import usual_weight
+from ditras_spark.applications.people import PeopleOfBatch, usual_weight
 from ditras_spark.applications.selection import Selection, checked_with_zones, selections_of
 from ditras_spark.applications.sums import MILLION, in_millionths
 from ditras_spark.applications.windows import SelectedTimes
@@ -22,7 +22,6 @@ from ditras_spark.base.logs import log
 from ditras_spark.base.schemas import WALL_TIME
 from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats, Integers, Mask, chunks, expanded, starts_run
-from ditras_spark.core.purposes import WORK
 from ditras_spark.core.stays import arrivals_of
 from ditras_spark.core.territory import NO_ZONE
 from ditras_spark.core.users import UserBatch
@@ -78,7 +77,9 @@ def map_visits(
     place_of_location = selection.place_of_location
     window = selection.window
 
-    def of_batch(batch: UserBatch, has_purpose: Mask, weights: Floats | None) -> Iterable[Columns]:
+    def of_batch(
+        batch: UserBatch, is_selected: Mask, people: PeopleOfBatch | None
+    ) -> Iterable[Columns]:
         stays = batch.stays
         place = place_of_location[stays.location]
         start_minute = stays.start_slot * slot_minutes
@@ -88,11 +89,11 @@ def map_visits(
         origin = np.full(len(place), NO_TRIP)
         origin[arrivals] = place[arrivals - 1]
         weight = np.broadcast_to(np.int64(1), len(place))
-        if weights is not None:
-            weight = _in_millionths(weights, batch.ids)[stays.user]
+        if is_weighted and people is not None:
+            weight = _in_millionths(people.weights, batch.ids)[stays.user]
         end_minute = stays.end_slot * slot_minutes
         visits = SelectedStays(stays.user, origin, place, start_minute, end_minute, weight)
-        visits = visits.only(has_purpose)
+        visits = visits.only(is_selected)
         if window is not None:
             visits = visits.only(window.minutes_between(visits.start_minute, visits.end_minute) > 0)
         return work(batch.ids, visits)
@@ -215,8 +216,8 @@ def flows(dataset: Dataset[Frame], **options: Unpack[FlowKeywords]) -> Frame:
     If the dataset's users have weights, `trips` is weighted, and `people` is the users' weight.
 
     Args:
-        options: `by`, `least_users`, `zones`, `days`, `hours` and `purpose`, as the flags of
-            `ditras flows`. `zones` may also be a DataFrame.
+        options: `by`, `least_users`, `zones`, `days`, `hours`, `purpose` and `mode`, as the flags
+            of `ditras flows`. `zones` may also be a DataFrame.
 
     Example:
         >>> list(ditras.flows(synthetic, by="hour-of-day").columns)
@@ -293,8 +294,10 @@ class Counter:
         with self._flow_sums().kept() as sums:
             trips = self._trips(sums, least_users)
             if self.selection.is_filtered and not trips.counted + trips.outside:
-                hint = _NO_WORK if self.selection.purpose == WORK else ""
-                log.warning("No trip of the dataset fits --days, --hours and --purpose.%s", hint)
+                hint = _NO_WORK if self.selection.purposes == ["work"] else ""
+                log.warning(
+                    "No trip of the dataset fits --days, --hours, --purpose and --mode.%s", hint
+                )
             yield self._finished(sums, FLOW_IDS), trips
 
     def presence(self) -> Table:

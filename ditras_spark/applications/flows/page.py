@@ -40,7 +40,7 @@ def render_map(comparison: Comparison, options: FlowOptions, findings: str) -> s
     dots = _largest(comparison.presence_change, [after.place_column], "arrivals", _MOST_DOTS)
     dots = dots.rename(columns={after.place_column: "place"})
     lines = _largest(comparison.flow_change, FLOW_IDS, "trips", _MOST_LINES)
-    filters = options.model_dump(include={"days", "hours", "purpose"}, exclude_none=True)
+    filters = options.model_dump(include={"days", "hours", "purpose", "mode"}, exclude_none=True)
     facts = {
         "names": comparison.names,
         "overlap": comparison.overlap,

@@ -46,7 +46,7 @@ from ditras_spark.models.catalogue import family_of
 from ditras_spark.models.people import PersonSimulation
 from ditras_spark.readers.files import paths_among
 from ditras_spark.readers.options import LocationFileOptions
-from ditras_spark.storage.frames import RECORDS, RECORDS_MAX_GAP
+from ditras_spark.storage.frames import RECORDS, RECORDS_MAX_GAP, TRIPS
 from ditras_spark.storage.manifest import STATE
 from ditras_spark.storage.paths import storage_path
 from ditras_spark.storage.publishing import Output, publish_command
@@ -214,9 +214,10 @@ def _store_resumable(
     read = partial(agents.engine.read, output.folder / STATE)
     records = task.records(read, records_schema(agents)) if recording else None
     stays = task.stays(read, agents.stays.schema)
-    _store_tables(
-        replace(agents, stays=stays, user_table=task.user_table(read)), records, settings, output
-    )
+    stored = replace(agents, stays=stays, user_table=task.user_table(read))
+    if (trips := agents.trips()) is not None:
+        stored = replace(stored, trips=partial(task.trips, read, trips.schema))
+    _store_tables(stored, records, settings, output)
 
 
 def _store_tables(
@@ -226,6 +227,7 @@ def _store_tables(
         RECORDS: records,
         "stays": agents.stays,
         "ties": agents.ties,
+        TRIPS: agents.trips(),
         "users": agents.user_table,
     }
     store_tables(agents, tables, output, by_date=settings.partition_by_date)
@@ -260,6 +262,8 @@ def _summary(output: Output) -> list[str]:
     if "people" in counts:
         lines.append(f"By their weights they stand for {counts['people']:,}.")
     lines += scenario_lines(manifest)
+    if TRIPS in counts:
+        lines.append(f"Their {counts[TRIPS]:,} trips are in {TRIPS}/.")
     if "ties" in counts:
         lines.append(f"They are joined by {counts['ties']:,} ties of friendship.")
     if STATE in manifest:

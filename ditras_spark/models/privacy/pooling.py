@@ -18,7 +18,7 @@ from ditras_spark.core.jit import kernel
 from ditras_spark.core.record_timing import TimedUsers
 from ditras_spark.core.samples import SampleLimits, drawn_users, sample_for_fit
 from ditras_spark.core.stays import Places, StayArrays, places_of
-from ditras_spark.core.users import UserBatch, Users
+from ditras_spark.core.users import SurveyRows, UserBatch, Users
 from ditras_spark.models.options import LearnOptions
 
 _OPEN = -1.0
@@ -102,6 +102,9 @@ class _AtHome:
 
     def timed(self) -> TimedUsers | None:
         return self.everyone.timed()
+
+    def survey_rows(self, is_wanted: Callable[[pa.Array], Mask]) -> SurveyRows | None:
+        return self.everyone.survey_rows(is_wanted)
 
     def count(self, work: Callable[[UserBatch], Mapping[str, Counts]]) -> Mapping[str, Counts]:
         return self.everyone.count(_on_those_at_home(work, {}))

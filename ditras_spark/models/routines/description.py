@@ -1,16 +1,21 @@
 """What kinds of people a model holds, in plain words."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ditras_spark.base.model import Model
+from ditras_spark.base.tables import counted
 from ditras_spark.core.arrays import Mask
 from ditras_spark.models.agents import observed_throughout
-from ditras_spark.models.routines.mixture import Groups
+from ditras_spark.models.routines.days import Days
+from ditras_spark.models.routines.groups import Groups
 from ditras_spark.models.routines.parameters import Parameters
 from ditras_spark.models.routines.simulator import lives_of, work_of
 from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR
+from ditras_spark.models.routines.trips import DURATION, TripModel
 
 _AGENTS = 4_000
 _LEAST_SHARE = 0.005
@@ -21,16 +26,38 @@ def people_in_words(model: Model) -> dict[str, dict[str, str]]:
     """Under headings, from the traits of newborn agents. Each figure is the median of its kind."""
     assert model.locations is not None
     lives = lives_of(model, model.locations, seed=0, max_speed_kmh=None, is_like=False)
+    days = lives.parameters.days
+    lives = replace(lives, parameters=replace(lives.parameters, days=None))  # as on one day
     people = lives.people(lives.work(), observed_throughout(np.arange(_AGENTS), 0, 1))
     is_daily = lives.parameters.renewal_minute != NEVER
     words = {"Kinds of people, by their second place": _by_kind(people, is_daily)}
     if lives.parameters.groups.values:
-        words["Groups, by their attributes"] = _by_group(people, lives.parameters.groups)
+        words["Groups, by their attributes"] = _by_group(people, lives.parameters.groups, days)
     return words
 
 
-def groups_in_words(model: Model) -> list[str]:
-    groups = Parameters.of(model).groups
+def learned_in_words(model: Model) -> list[str]:
+    parameters = Parameters.of(model)
+    return _groups_in_words(parameters.groups) + _trips_in_words(parameters.trips)
+
+
+def _trips_in_words(trips: TripModel | None) -> list[str]:
+    if trips is None:
+        return []
+    learned = [
+        counted(len(own), noun)
+        for noun, own in (("purpose", trips.purposes), ("mode", trips.modes))
+        if own
+    ]
+    if DURATION in trips.trees:
+        return [f"Agents' trips get {', '.join([*learned, 'true times'])}."]
+    return [
+        f"Agents' trips get {' and '.join(learned)}. The survey has no travel times, so a stay "
+        "begins when its trip leaves."
+    ]
+
+
+def _groups_in_words(groups: Groups) -> list[str]:
     if not groups.values:
         return []
     telling = [name for name, chances in groups.chances.items() if not chances.all()]
@@ -45,7 +72,7 @@ def groups_in_words(model: Model) -> list[str]:
     return sentences
 
 
-def _by_group(people: Records, groups: Groups) -> dict[str, str]:
+def _by_group(people: Records, groups: Groups, days: Days | None) -> dict[str, str]:
     """Groups that differ only by a survey's weights are shown as one."""
     labels = np.array([_bounds_in_words(groups, group) for group in range(len(groups))])
     works = work_of(people) >= 0
@@ -53,7 +80,11 @@ def _by_group(people: Records, groups: Groups) -> dict[str, str]:
     for label in dict.fromkeys(labels.tolist()):
         members = labels[people["group"]] == label
         if members.any():
-            words = f"{members.mean():.0%} of people, of whom {works[members].mean():.0%} have work"
+            went = works[members].mean()
+            share = went if days is None else days.work_shares[people["group"][members]].mean()
+            words = f"{members.mean():.0%} of people, of whom {share:.0%} have work"
+            if days is not None:
+                words += f" and {went:.0%} go on a given day"
             found[label] = words.replace("%", " %")
     return found
 

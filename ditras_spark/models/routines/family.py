@@ -30,6 +30,14 @@ class _Attribute(BaseModel):
     values: Annotated[list[int] | list[float] | list[str], Field(min_length=1)]
 
 
+class _TripWords(BaseModel):
+    model_config = STRICT
+
+    purposes: list[str]
+    modes: list[str]
+    features: list[str]
+
+
 class _CalibrationKeys(BaseModel):
     """Whether this release knows the version is checked with the parameters."""
 
@@ -41,6 +49,7 @@ class _CalibrationKeys(BaseModel):
     anchor_traits: list[str] = []
     inputs: dict[str, list[str]] = {}
     attributes: list[_Attribute] = []
+    trips: _TripWords | None = None
 
 
 class Routines(Family):
@@ -130,13 +139,13 @@ class Routines(Family):
         return True
 
     def summary(self, model: Model) -> list[str]:
-        from ditras_spark.models.routines.description import groups_in_words
+        from ditras_spark.models.routines.description import learned_in_words
 
         fit = model.details["fit"]
         return [
             f"Fitted routines on {fit['sampled_users']:,} of them, "
             f"with the territory in {fit['areas']} areas.",
-            *groups_in_words(model),
+            *learned_in_words(model),
         ]
 
     def description(self, model: Model) -> Description:

@@ -22,6 +22,7 @@ from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity_tree import build_tree
 from ditras_spark.core.territory import Territory
 from ditras_spark.models.routines.births import DISTANCE_STEPS, distance_tilts
+from ditras_spark.models.routines.days import Days
 from ditras_spark.models.routines.geography import (
     Geography,
     areas_around,
@@ -29,13 +30,15 @@ from ditras_spark.models.routines.geography import (
     neighbours_of,
     proposal_table,
 )
+from ditras_spark.models.routines.groups import Groups, stored_shapes
 from ditras_spark.models.routines.inputs import CHOICES
-from ditras_spark.models.routines.mixture import Groups, Mixture, shared_tables, stored_shapes
+from ditras_spark.models.routines.mixture import Mixture, shared_tables
 from ditras_spark.models.routines.network import UNITS, Floats32, Network, packed
 from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import TIMES_OF_WEEK
 from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS, USES
+from ditras_spark.models.routines.trips import TripModel, stored_trip_shapes
 
 _VERSION = 2
 
@@ -82,6 +85,8 @@ class Parameters:
         unevenness: the variance of the factors of locations whose relevance is below `thin_below`.
         centres: rows of the model's locations. An area is what lies nearest to one.
         balance: None if no location had users enough.
+        days: set if users were observed for a day alone, by a fit with no guarantee.
+        trips: set if they were those of a travel survey.
     """
 
     people: Mixture
@@ -96,11 +101,15 @@ class Parameters:
     affinities: Floats
     rhythms: Floats
     balance: Balance | None = None
+    days: Days | None = None
+    trips: TripModel | None = None
 
     def header(self) -> dict[str, Any]:
         names = {name: list(traits) for name, traits in _MIXTURES.items()}
         inputs = {name: list(network.inputs) for name, network in self.networks.items()}
-        own = {"kind": "routines", "version": _VERSION, **names, "inputs": inputs}
+        own: dict[str, Any] = {"kind": "routines", "version": _VERSION, **names, "inputs": inputs}
+        if self.trips is not None:
+            own["trips"] = self.trips.header()
         return own | self.groups.header()
 
     def arrays(self) -> dict[str, Floats]:
@@ -111,7 +120,8 @@ class Parameters:
             arrays |= {f"{name}.{field}": array for field, array in mixture._asdict().items()}
         for name, network in self.networks.items():
             arrays |= {f"{name}.{field}": getattr(network, field) for field in _OF_A_NETWORK}
-        arrays |= self.groups.arrays()
+        for part in (self.groups, self.days, self.trips):
+            arrays |= {} if part is None else part.arrays()
         if self.balance is not None:
             arrays |= {f"balance.{field}": own for field, own in self.balance._asdict().items()}
         return {name: np.array(array, np.float64, ndmin=1) for name, array in arrays.items()}
@@ -131,7 +141,6 @@ class Parameters:
             )
         people = _mixture(arrays, "traits", header["traits"])
         anchors = _mixture(arrays, "anchor_traits", header["anchor_traits"])
-        has_groups = bool(header.get("attributes"))
         balance = None
         if _BALANCED_ROWS in arrays:
             rows, *others = (arrays[f"balance.{field}"] for field in Balance._fields)
@@ -139,7 +148,7 @@ class Parameters:
         return cls(
             people=people,
             anchors=anchors,
-            groups=Groups.stored(header, arrays) if has_groups else Groups.one(len(people.shares)),
+            groups=Groups.stored(header, arrays),
             networks={name: _network(arrays, name, header["inputs"][name]) for name in CHOICES},
             offset_m=float(arrays["offset_m"][0]),
             renewal_minute=int(arrays["renewal_minute"][0]),
@@ -149,6 +158,8 @@ class Parameters:
             affinities=arrays["affinities"],
             rhythms=arrays["rhythms"],
             balance=balance,
+            days=Days.stored(arrays),
+            trips=TripModel.stored(header["trips"], arrays) if header.get("trips") else None,
         )
 
     @cached_property
@@ -162,6 +173,13 @@ class Parameters:
     @cached_property
     def distance_tilts(self) -> Floats:
         return distance_tilts(self.people, self.shares_by_group)
+
+    @cached_property
+    def by_kind_of_day(self) -> tuple[Floats, Floats]:
+        """The last two, with the rows of `days`."""
+        assert self.days is not None
+        shares = self.days.shares_by_row(self.shares_by_group)
+        return shares, distance_tilts(self.people, shares)
 
     def uneven_factors(self, own: pd.DataFrame, used: pd.DataFrame) -> Floats:
         """Of the `used` locations. They give pooled weights back the variety that pooling took.
@@ -273,7 +291,12 @@ def _is_sound(header: Mapping[str, Any], arrays: Arrays, locations: int) -> bool
         shapes[f"{name}.means"] = (components, traits)
         shapes[f"{name}.roots"] = (components, traits, traits)
         shapes[f"{name}.own_quantiles"] = (components, traits, knots)
-    shapes |= stored_shapes(header.get("attributes", ()), arrays, shapes["traits.shares"][0])
+    (components,) = shapes["traits.shares"]
+    shapes |= stored_shapes(header.get("attributes", ()), arrays, components)
+    if any(name.startswith("days.") for name in arrays):
+        (groups,) = shapes.get("groups.work_shares", (1,))
+        shapes |= Days.shapes(groups, components)
+    shapes |= stored_trip_shapes(header.get("trips") or {}, arrays)
     balanced_rows = arrays.get(_BALANCED_ROWS, np.zeros(0))
     if _BALANCED_ROWS in arrays:
         shapes[_BALANCED_ROWS] = (balanced_rows.size,)

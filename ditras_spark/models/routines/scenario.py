@@ -18,7 +18,7 @@ from ditras_spark.core.arrays import Integers, Mask
 from ditras_spark.core.gravity import GravityTable, Sampler, draw_destination, new_sampler
 from ditras_spark.core.gravity_tree import NOWHERE, Leg
 from ditras_spark.core.jit import inlined_subroutine, kernel, unsigned
-from ditras_spark.core.purposes import HOME, OTHER, WORK
+from ditras_spark.core.purposes import are_pupils, purposes_at
 from ditras_spark.core.random import Stream, new_stream, open_draw, uniform
 from ditras_spark.core.stays import Anchors
 from ditras_spark.models.agents import Stays
@@ -145,9 +145,8 @@ class UsualLives:
         return there.only(self._picked(change)[there.agent] & is_on[there.column])
 
     def _purposes(self, places: Grid) -> Integers:
-        return np.select(
-            [places == self._home, places == self.anchors.work[:, None]], [HOME, WORK], OTHER
-        )
+        is_pupil = are_pupils(self.attributes, len(self.ids))[:, None]
+        return purposes_at(places, Anchors(self._home, self.anchors.work[:, None]), is_pupil)
 
     def _begins_errand(self, places: Grid) -> Mask:
         is_other = (places != self._home) & (places != self.anchors.work[:, None])

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ditras_spark.base.model import Model
+from ditras_spark.base.schemas import WORK_KIND
 from ditras_spark.base.units import MINUTES_PER_DAY, Clock
-from ditras_spark.core.arrays import Floats, Integers, starts_run
+from ditras_spark.core.arrays import Floats, Integers, Mask, starts_run
 from ditras_spark.core.gravity_tree import NOWHERE, Tree, build_tree
-from ditras_spark.core.purposes import Habit, anchors_from
-from ditras_spark.core.stays import Anchors, row_format
+from ditras_spark.core.purposes import WORK_KINDS, Habit, anchors_from, are_pupils, purposes_of
+from ditras_spark.core.stays import Anchors, StayArrays, row_format
 from ditras_spark.core.territory import territory_of
+from ditras_spark.core.trips import NO_WORD, StayTrips, words_at
 from ditras_spark.models.agents import (
     ObservedSpans,
     Stays,
@@ -49,7 +52,9 @@ from ditras_spark.models.routines.choices import (
     new_replay_buffer,
     new_work,
 )
+from ditras_spark.models.routines.days import AT_WORK, ON_ERRANDS, Days, rows_of
 from ditras_spark.models.routines.geography import Geography, centrality_of
+from ditras_spark.models.routines.groups import Groups
 from ditras_spark.models.routines.jobs import Jobs, Offers, no_jobs, unpriced_jobs
 from ditras_spark.models.routines.memory import Pauses, no_pauses
 from ditras_spark.models.routines.mixture import new_trait_buffer
@@ -65,8 +70,9 @@ from ditras_spark.models.routines.states import (
 )
 from ditras_spark.models.routines.step import NEVER, Plans, Rules, live, only_arrivals
 from ditras_spark.models.routines.structs import Records
-from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, minute_at
-from ditras_spark.models.routines.traits import HAS_NO_WORK, WORKS, Person
+from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, SATURDAY, minute_at
+from ditras_spark.models.routines.traits import HAS_NO_WORK, UNSETTLED, WORKS, Person
+from ditras_spark.models.routines.trips import Tours, features_of_people
 from ditras_spark.models.simulator import reach_m2_of
 
 # Agents live unseen for so many whole days before a run, so that its first day is like any other.
@@ -82,6 +88,7 @@ class Lives(PersonSimulation):
     parameters: Parameters
     log_factors: Floats32
     jobs: Jobs = field(default_factory=no_jobs)
+    school_places: Jobs = field(default_factory=no_jobs)
     changes: Sequence[Change] = ()
     known: Persons | None = None
 
@@ -110,17 +117,39 @@ class Lives(PersonSimulation):
 
     @property
     def attribute_values(self) -> Mapping[str, pa.Array]:
-        return self.parameters.groups.values
+        groups = self.parameters.groups
+        kinds = {WORK_KIND: pa.array(WORK_KINDS)} if len(groups.school_shares) else {}
+        return {**groups.values, **kinds}
 
     def attributes(self, batch: ObservedSpans) -> dict[str, pa.Array]:
         known = self._known_of(batch)
         if known.states is not None:
             return dict(known.columns)
-        groups = self.parameters.groups
-        group = self._groups_of(known)
+        groups = self._groups
+        cell, group, employment = self._drawn_for(known)
         lacking = [name for name in groups.values if name not in known.columns]
-        drawn = {name: groups.values_of(name, group, self.seed, batch.ids) for name in lacking}
-        return {**known.columns, **drawn}
+        columns = dict(known.columns)
+        columns |= {name: groups.values_of(name, cell, self.seed, batch.ids) for name in lacking}
+        if len(groups.school_shares):
+            has_work = (employment == WORKS) | (known.work >= 0)
+            school = groups.go_to_school(group, self.seed, batch.ids)
+            drawn = words_at(WORK_KINDS, np.where(has_work, school, NO_WORD))
+            columns[WORK_KIND] = pc.coalesce(columns.get(WORK_KIND, drawn).cast(pa.string()), drawn)
+        return columns
+
+    @property
+    def makes_trips(self) -> bool:
+        return self.parameters.trips is not None
+
+    def trips(
+        self, stays: StayArrays, ids: Integers, anchors: Anchors, attributes: Mapping[str, pa.Array]
+    ) -> StayTrips:
+        model = self.parameters.trips
+        assert model is not None
+        purposes = purposes_of(stays, anchors, are_pupils(attributes, stays.users))
+        people = features_of_people(attributes, self._groups.values)
+        tours = Tours.of(stays, purposes, self.geography.table.tree.points, self.clock, people)
+        return model.drawn(stays, tours, self.seed, ids)
 
     def knowing(self, persons: Persons) -> Self:
         return replace(self, known=persons)
@@ -133,9 +162,14 @@ class Lives(PersonSimulation):
         unpriced = unpriced_jobs(jobs, self.geography.table.tree.weights)
 
         def priced(prices: Floats) -> Any:
-            return replace(self, jobs=unpriced._replace(prices=prices))
+            own = unpriced._replace(prices=prices)
+            return (
+                replace(self, school_places=own) if jobs.are_for_pupils else replace(self, jobs=own)
+            )
 
-        offers = replace(self, jobs=unpriced, known=sample)._job_offers(sample.ids)
+        offers = replace(self, jobs=unpriced, known=sample)._job_offers(
+            sample.ids, jobs.are_for_pupils
+        )
         counted = None if workers_under is None else lambda prices: workers_under(priced(prices))
         return priced(fitted_prices(offers, sample.weights, jobs, counted))
 
@@ -174,8 +208,21 @@ class Lives(PersonSimulation):
         people = self._unborn(batch)
         births = self.births
         buffer = new_trait_buffer(births.people, births.anchors)
-        give_birth(work, births, self._rules, self.seed, batch.ids, people, buffer, is_whole)
+        if not (len(self.jobs.prices) or len(self.school_places.prices)):
+            give_birth(work, births, self._rules, self.seed, batch.ids, people, buffer, is_whole)
+            return people
+        is_pupil = self._are_pupils(batch)
+        for are_own, jobs in ((~is_pupil, self.jobs), (is_pupil, self.school_places)):
+            own, ids = people[are_own], batch.ids[are_own]
+            give_birth(
+                work, births._replace(jobs=jobs), self._rules, self.seed, ids, own, buffer, is_whole
+            )
+            people[are_own] = own
         return people
+
+    def _are_pupils(self, batch: ObservedSpans) -> Mask:
+        is_told = WORK_KIND in {*self.attribute_values, *self._known_of(batch).columns}
+        return are_pupils(self.attributes(batch) if is_told else {}, len(batch.ids))
 
     def homes(self, ids: Integers) -> Integers:
         """`NOWHERE` where birth is to draw one."""
@@ -189,13 +236,17 @@ class Lives(PersonSimulation):
     def births(self) -> Births:
         parameters = self.parameters
         balance = parameters.balance
+        if self._days is None:
+            shares, tilts = parameters.shares_by_group, parameters.distance_tilts
+        else:
+            shares, tilts = parameters.by_kind_of_day
         return Births(
             homes=self.home_tree,
             centrality=self.centrality,
             people=parameters.people,
             anchors=parameters.anchors,
-            shares=parameters.shares_by_group,
-            tilts=parameters.distance_tilts,
+            shares=shares,
+            tilts=tilts,
             jobs=self.jobs,
             log_factors=self.log_factors,
             use_tilts=balance.use_tilts if balance else np.zeros((0, 0)),
@@ -209,9 +260,28 @@ class Lives(PersonSimulation):
     def _known_of(self, batch: ObservedSpans) -> Persons:
         return anonymous(batch.ids) if self.known is None else self.known.with_ids(batch.ids)
 
-    def _groups_of(self, known: Persons) -> Integers:
-        shares = self.parameters.people.shares
-        return self.parameters.groups.drawn(shares, self.seed, known.ids, known.columns)
+    @property
+    def _days(self) -> Days | None:
+        """An agent who is like a user lives that user's one day."""
+        return None if self.is_like else self.parameters.days
+
+    @cached_property
+    def _groups(self) -> Groups:
+        groups = self.parameters.groups
+        return groups if self._days is None else replace(groups, work_shares=self._days.work_shares)
+
+    def _drawn_for(self, known: Persons) -> tuple[Integers, Integers, Integers]:
+        """Each one's cell, group and employment."""
+        groups = self._groups
+        # Work at the home's own location looks like being at home.
+        commutes = (known.work >= 0) & (known.work != known.home)
+        settled = np.select([commutes, known.work != UNDECIDED], [WORKS, HAS_NO_WORK], UNSETTLED)
+        cell = groups.drawn(
+            self.parameters.people.shares, self.seed, known.ids, known.columns, settled
+        )
+        group = groups.cells.group[cell]
+        drawn = groups.employments(group, self.seed, known.ids)
+        return cell, group, np.where(settled == UNSETTLED, drawn, settled)
 
     def _unborn(self, batch: ObservedSpans) -> Records:
         """As `give_birth` takes them."""
@@ -220,16 +290,15 @@ class Lives(PersonSimulation):
         observed = np.add.reduceat(batch.end_slots - batch.start_slots, batch.offsets[:-1])
         people["traits"]["watched"] = np.log(observed * self.clock.slot_minutes / 60)
         people["home"] = self.homes(batch.ids) if known.home is None else known.home
-        people["group"] = self._groups_of(known)
-        people["employment"] = self.parameters.groups.employments(
-            people["group"], self.seed, batch.ids
-        )
-        # Work at the home's own location looks like being at home.
-        commutes = (known.work >= 0) & (known.work != people["home"])
-        people["employment"][known.work != UNDECIDED] = HAS_NO_WORK
-        people["employment"][commutes] = WORKS
+        _, people["group"], people["employment"] = self._drawn_for(known)
+        works = people["employment"] == WORKS
+        if self._days is not None:
+            kind = np.where(works, AT_WORK, ON_ERRANDS)
+            people["group"] = rows_of(people["group"], kind, self._are_pupils(batch))
         second = NOWHERE if known.second is None else known.second
-        people["anchors"]["location"][:, 0] = np.where(commutes, known.work, second)
+        people["anchors"]["location"][:, 0] = np.where(
+            works & (known.work >= 0), known.work, second
+        )
         return people
 
     def second_offers(self, ids: Integers) -> SecondOffers:
@@ -247,7 +316,7 @@ class Lives(PersonSimulation):
         list_second_offers(self.work(), births, self._rules, self.seed, ids, people, buffer, offers)
         return offers
 
-    def _job_offers(self, ids: Integers) -> Offers:
+    def _job_offers(self, ids: Integers, are_for_pupils: bool) -> Offers:
         shape = len(ids), MOST_OPTIONS
         offers = Offers(np.zeros(shape, np.int32), *np.zeros((2, *shape), np.float32))
         work = self.work()
@@ -257,6 +326,7 @@ class Lives(PersonSimulation):
         for part in batches(observed_throughout(ids, 0, 1)):
             own = offers.of(slice(first, None))
             people = self._unborn(part)
+            people["employment"][self._are_pupils(part) != are_for_pupils] = HAS_NO_WORK
             list_job_offers(work, births, self._rules, self.seed, part.ids, people, buffer, own)
             first += len(part.ids)
         return offers
@@ -271,8 +341,49 @@ class Lives(PersonSimulation):
         if pauses.recent.size:  # a meeting of the day before may still go on
             planned = spans._replace(start_slots=spans.start_slots - self.clock.slots_per_day)
         plans = self.plans(work, planned, people)
-        used = live(work, self._rules, people, spans, plans, pauses, Stays(*stays))
+        rules = self._rules
+        if self._days is not None:
+            people, rules = self._day_by_day(self._days, work, people, spans)
+        used = live(work, rules, people, spans, plans, pauses, Stays(*stays))
         return Stays(*stays[:, :used])
+
+    def _day_by_day(
+        self, days: Days, work: Work, people: Records, spans: ObservedSpans
+    ) -> tuple[Records, Rules]:
+        """Each person as on each day of the `spans`, which are the same for all.
+
+        A day follows from what an agent's state keeps, so that it is the same in a resumed run.
+        """
+        clock = self.clock
+        minutes = minute_at(
+            np.array([spans.start_slots[0], spans.end_slots[0] - 1]), clock.slot_minutes
+        )
+        (first_day, last_day), (into_day, _) = np.divmod(
+            minutes - self.parameters.renewal_minute, MINUTES_PER_DAY
+        )
+        attributes = self.attributes(spans)
+        is_pupil = are_pupils(attributes, len(people))
+        cell = self._groups.drawn(self.parameters.people.shares, self.seed, spans.ids, attributes)
+        group = self._groups.cells.group[cell]
+        workplace = work_of(people)
+        births = self.births._replace(jobs=no_jobs())
+        buffer = new_trait_buffer(births.people, births.anchors)
+        lived = np.zeros((len(people), last_day + 1 - first_day), Person.dtype)
+        for day in range(first_day, last_day + 1):
+            keys = people["key"].astype(np.int64) + day
+            kind = days.drawn_kinds(keys, group, workplace != NOWHERE, day % 7 >= SATURDAY)
+            today = np.zeros(len(people), Person.dtype)
+            today["home"] = people["home"]
+            today["group"] = rows_of(group, kind, is_pupil)
+            today["anchors"]["location"][:, 0] = np.where(kind == AT_WORK, workplace, NOWHERE)
+            give_birth(work, births, self._rules, self.seed, keys, today, buffer, True)
+            today["key"] = people["key"]
+            lived[:, day - first_day] = today
+        first_slot = int(spans.start_slots[0] - into_day // clock.slot_minutes)
+        rules = self._rules._replace(
+            days=lived.shape[1], first_slot=first_slot, day_slots=clock.slots_per_day
+        )
+        return lived.ravel(), rules
 
     def _usual_lives(
         self, batch: ObservedSpans, *, is_paused: bool = False

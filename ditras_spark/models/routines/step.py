@@ -98,11 +98,16 @@ class Rules(NamedTuple):
     Attributes:
         is_like: spans begin and end as those of real users do.
         renewal_minute: of the day, at which all but the anchors is forgotten; or `NEVER`.
+        days: the records that each person has, for the days of `day_slots` from `first_slot` on.
+            With 1, that one holds throughout.
     """
 
     reach_m2: float
     is_like: bool
     renewal_minute: int
+    days: int = 1
+    first_slot: int = 0
+    day_slots: int = 1
 
 
 class _Slot(NamedTuple):
@@ -138,8 +143,8 @@ def live(
     goes_on = all_pauses.recent.shape[1] > 0
     is_real = chooser.task != GENERATING
     used = 0
-    for number in range(len(people)):
-        person = by_reference(people)[number]
+    for number in range(len(people) // rules.days):
+        person = by_reference(people)[number * rules.days]
         chooser.person = number
         chooser.key = person.key
         planned = plans.offsets[number]
@@ -159,7 +164,8 @@ def live(
                 given = leg.origin if is_real else NOWHERE
                 resumes = slot == start and not goes_on
                 if life.minute == rules.renewal_minute and not resumes:
-                    _settle(work, rules, person, slot)
+                    day = (slot - rules.first_slot) // rules.day_slots % rules.days
+                    _settle(work, rules, by_reference(people)[number * rules.days + day], slot)
                     given = leg.origin
                     resumes = True
                 while planned < end_of_plans and plans.slots[planned] <= slot:

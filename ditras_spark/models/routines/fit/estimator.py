@@ -23,7 +23,8 @@ from ditras_spark.models.agents import ObservedSpans
 from ditras_spark.models.privacy.budget import Noisy
 from ditras_spark.models.privacy.pooling import Release
 from ditras_spark.models.routines.geography import Geography
-from ditras_spark.models.routines.mixture import Groups, Mixture
+from ditras_spark.models.routines.groups import Groups
+from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.network import Inputs, Network
 from ditras_spark.models.routines.replay import Replay
 from ditras_spark.models.routines.simulator import Lives

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ditras_spark.base.geometry import points_of
 from ditras_spark.base.logs import log, stage
 from ditras_spark.base.model import Model
 from ditras_spark.core.arrays import Floats, Integers, Mask
+from ditras_spark.core.purposes import purposes_of
 from ditras_spark.core.record_timing import TimedUsers
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.users import AttributeLookup, SampledAttributes, Users
@@ -15,7 +17,9 @@ from ditras_spark.models.agents import observed_like
 from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.privacy.budget import Noisy
 from ditras_spark.models.routines.births import OBSERVED
+from ditras_spark.models.routines.days import DAY_KINDS, Days
 from ditras_spark.models.routines.fit.balancing import MANY_USERS
+from ditras_spark.models.routines.fit.days import DayParts, UsersDays, fit_days, with_sure_outings
 from ditras_spark.models.routines.fit.estimator import (
     Estimator,
     FittedUsers,
@@ -27,16 +31,22 @@ from ditras_spark.models.routines.fit.estimator import (
 from ditras_spark.models.routines.fit.examples import examples_of, sampling_for
 from ditras_spark.models.routines.fit.fit import fit, traces_for_records
 from ditras_spark.models.routines.fit.geography import TrainingData, fit_places, gather
-from ditras_spark.models.routines.fit.mixture import ComponentMembership, fit_mixture, grow_tree
+from ditras_spark.models.routines.fit.groups import grow_tree
+from ditras_spark.models.routines.fit.mixture import ComponentMembership, fit_mixture
+from ditras_spark.models.routines.fit.surveys import SampledSurvey, sampled_survey
 from ditras_spark.models.routines.fit.training import Schedule, fit_network
+from ditras_spark.models.routines.fit.trips import fit_trips
 from ditras_spark.models.routines.fit.windows import renewal_minute_of
+from ditras_spark.models.routines.groups import Groups
 from ditras_spark.models.routines.inputs import CHOICES
 from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.network import Network
 from ditras_spark.models.routines.record_times import pooled, timing_arrays
 from ditras_spark.models.routines.replay import Replay
 from ditras_spark.models.routines.simulator import Lives
+from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.structs import Records
+from ditras_spark.models.routines.trips import Tours, TripModel, features_of_people
 
 # The longest first, so that the cores finish together.
 _SCHEDULES = {
@@ -47,6 +57,8 @@ _SCHEDULES = {
     "second": Schedule(64, 12, 600, 900, decay=0.8),
 }
 _FEW_USERS = 100
+# In finding the groups, what a survey tells of a person counts as much as so many traits.
+_TRAITS_A_FACT = 8
 
 
 def learn_routines(users: Users, options: LearnOptions, lookup: AttributeLookup | None) -> Model:
@@ -60,7 +72,9 @@ def learn_routines(users: Users, options: LearnOptions, lookup: AttributeLookup 
             "follow individuals closely: do not share this model."
         )
     attributes = None if lookup is None else lookup(data.keys)
-    return fit(PooledEstimator(data, options, attributes, users.timed()), users.clock, options.seed)
+    survey = sampled_survey(users, data.sample, data.keys, options.seed)
+    estimator = PooledEstimator(data, options, attributes, survey, users.timed())
+    return fit(estimator, users.clock, options.seed)
 
 
 class PooledEstimator(Estimator):
@@ -69,8 +83,10 @@ class PooledEstimator(Estimator):
         data: TrainingData,
         options: LearnOptions,
         attributes: SampledAttributes | None,
-        timed: TimedUsers | None = None,
+        survey: SampledSurvey,
+        timed: TimedUsers | None,
     ) -> None:
+        self._survey = survey
         self._timed = timed
         self._data = data
         self._options = options
@@ -90,20 +106,35 @@ class PooledEstimator(Estimator):
 
     def mixtures(self, people: Traits, anchors: Traits, works: Mask) -> Mixtures:
         least_users = self._options.users_a_class
+        release = self._release
+        workplaces = self._survey.workplaces
+        facts = [np.where(workplaces.school < 0, np.nan, workplaces.school)]
+        days = None
+        if self.observation.renewal_minute != NEVER:
+            days = UsersDays.of(self.sample.stays, workplaces, self._data.diary.clock)
+            facts += [days.kind == kind for kind in DAY_KINDS]
         shown = np.delete(people.values, OBSERVED, axis=1)
-        self._tree = grow_tree(self._attributes, shown, least_users, self._release)
+        shown = np.column_stack([shown, *np.repeat(facts, _TRAITS_A_FACT, axis=0)])
+        tree = self._tree = grow_tree(self._attributes, shown, least_users, release)
+        parts = None if days is None else DayParts.of(tree, days.kind, least_users)
 
         def fitted(traits: Traits) -> tuple[Mixture, ComponentMembership]:
-            may_belong = self._tree.may_belong if traits is people else None
-            marginals = PooledMarginals(traits.values, self._release)
+            may_belong = (parts or tree).may_belong if traits is people else None
+            marginals = PooledMarginals(traits.values, release)
             return fit_mixture(
                 marginals, traits.varying, least_users, self._options.seed, may_belong
             )
 
         (of_people, self._members), (of_anchors, _) = map_in_threads(fitted, (people, anchors))
-        return Mixtures(
-            of_people, of_anchors, self._tree.groups(self._members, works, self._release)
-        )
+        component, part = self._members
+        of_component = part if parts is None else parts.group[part]
+        group = np.where(component < 0, -1, of_component[component])
+        self._days: Days | None = None
+        if days is not None and parts is not None:
+            self._days = fit_days(days, tree, group, parts.kind[part], release)
+            of_people = with_sure_outings(of_people, parts.kind[part])
+        groups = tree.groups(of_component, group, works, workplaces.school, release)
+        return Mixtures(of_people, of_anchors, groups)
 
     def users_by(self, name: str, cell: Integers, cells: int) -> Noisy:
         users = np.bincount(cell, minlength=cells).astype(np.float64)
@@ -133,7 +164,8 @@ class PooledEstimator(Estimator):
 
     def model(self, lives: Lives, homes: Integers) -> Model:
         diary = self._data.diary
-        parameters = lives.parameters
+        trips = self._trips(lives.parameters.groups)
+        parameters = replace(lives.parameters, days=self._days, trips=trips)
         people = parameters.people
         locations = self.places.locations
         areas = len(self.places.centres)
@@ -153,6 +185,21 @@ class PooledEstimator(Estimator):
             details={**diary.details, "fit": facts},
             parameters=parameters.arrays() | self._timing(lives),
         )
+
+    def _trips(self, groups: Groups) -> TripModel | None:
+        (anchors, school, _), reported = self._survey
+        if reported is None:
+            return None
+        stays = self.sample.stays
+        attributes = {} if self._attributes is None else self._attributes.columns
+        tours = Tours.of(
+            stays,
+            purposes_of(stays, anchors, school == 1),
+            points_of(self.places.locations),
+            self._data.diary.clock,
+            features_of_people(attributes, groups.values),
+        )
+        return fit_trips(stays, tours, reported, self._release)
 
     def _timing(self, lives: Lives) -> dict[str, Floats]:
         if self._timed is None:

@@ -26,7 +26,8 @@ from ditras_spark.models.privacy.declarations import (
 from ditras_spark.models.routines.fit.estimator import Estimator, FittedUsers, Mixtures, Traits
 from ditras_spark.models.routines.fit.fit import fit, traces_for_records
 from ditras_spark.models.routines.fit.mixture import own_table
-from ditras_spark.models.routines.mixture import Groups, Mixture
+from ditras_spark.models.routines.groups import Groups
+from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.network import Network
 from ditras_spark.models.routines.private import plan
 from ditras_spark.models.routines.private.counts import Totals, first_pass, noisy_places

@@ -26,7 +26,8 @@ from ditras_spark.models.routines.fit.mixture import (
     drawn_members,
     mixture_of,
 )
-from ditras_spark.models.routines.mixture import UNKNOWN, Groups, Mixture, levels_of
+from ditras_spark.models.routines.groups import UNKNOWN, Groups, levels_of
+from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.network import Floats32
 from ditras_spark.models.routines.private import plan
 from ditras_spark.models.routines.private.plan import COVARIANCE, MEANS, MIXTURE_STEPS, SPREADS

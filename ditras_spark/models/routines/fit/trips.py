@@ -1,0 +1,142 @@
+"""Fitting the trees of purposes, modes and times on a survey's trips."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ditras_spark.core.arrays import Floats, Integers, Mask
+from ditras_spark.core.stays import StayArrays
+from ditras_spark.core.threads import map_in_threads
+from ditras_spark.core.trips import NO_WORD, StayTrips
+from ditras_spark.models.privacy.pooling import Release
+from ditras_spark.models.routines.fit import trees
+from ditras_spark.models.routines.trips import (
+    DURATION,
+    DURATION_MINUTES,
+    ENDING,
+    ENDING_SLOTS,
+    LEAF,
+    MODE,
+    OUTCOMES,
+    PURPOSE,
+    Feature,
+    Tours,
+    Tree,
+    TripModel,
+)
+
+_LIMITS = trees.Limits(least_rows=25, most_leaves=200, least_gain=4.0)
+_MOST_TRIPS = 100_000
+# The first of the features that each tree may not know, since it is drawn later.
+_FIRST_UNKNOWN = {PURPOSE: "purpose", MODE: "mode", DURATION: "duration", ENDING: None}
+
+
+def fit_trips(
+    stays: StayArrays, tours: Tours, reported: StayTrips, release: Release
+) -> TripModel | None:
+    """None if the survey has neither purposes, modes nor arrivals."""
+    user = stays.user[tours.stay]
+    purposes, purpose = _common_words(reported.purpose.take(tours.stay), user, release)
+    modes, mode = _common_words(reported.mode.take(tours.stay), user, release)
+    departure_s, arrival_s = reported.departure_s[tours.stay], reported.arrival_s[tours.stay]
+    minutes = np.where(arrival_s > departure_s, (arrival_s - departure_s) / 60, np.nan)
+    ending = (
+        np.fmax(departure_s, arrival_s) / tours.clock.slot_seconds - stays.start_slot[tours.stay]
+    )
+    classes = {
+        PURPOSE: purpose,
+        MODE: mode,
+        DURATION: _nearest(minutes, DURATION_MINUTES),
+        ENDING: _nearest(ending, ENDING_SLOTS),
+    }
+    if all((classes[name] == NO_WORD).all() for name in (PURPOSE, MODE, DURATION)):
+        return None
+    sizes = dict(
+        zip(OUTCOMES, map(len, (purposes, modes, DURATION_MINUTES, ENDING_SLOTS)), strict=True)
+    )
+    features = tours.features(classes)
+    names = list(features)
+
+    def tree_for(name: str) -> Tree | None:
+        trips = np.flatnonzero(classes[name] != NO_WORD)[:_MOST_TRIPS]
+        if not release.events(user[trips], classes[name][trips], max(sizes[name], 1)).any():
+            return None
+        later = _FIRST_UNKNOWN[name]
+        known = [features[one] for one in names[: names.index(later) if later else None]]
+        known = [own._replace(level=own.level[trips]) for own in known]
+        marks = classes[name][trips, None] - np.arange(sizes[name])
+        scores = marks <= 0 if name == DURATION else marks == 0
+        return _tree(known, scores, classes[name][trips], user[trips], release)
+
+    found = zip(OUTCOMES, map_in_threads(tree_for, OUTCOMES), strict=True)
+    return TripModel(purposes, modes, tuple(names), {name: tree for name, tree in found if tree})
+
+
+def _common_words(
+    words: pa.Array, user: Integers, release: Release
+) -> tuple[tuple[str, ...], Integers]:
+    """Those of enough users, and each trip's place among them."""
+
+    def codes_among(known: pa.Array) -> Integers:
+        return pc.index_in(words, known).fill_null(NO_WORD).to_numpy().astype(np.int64)
+
+    everything = words.drop_null().unique().sort()
+    trips = release.events(user, codes_among(everything) + 1, len(everything) + 1)[1:]
+    common = everything.filter(trips > 0)
+    return tuple(common.to_pylist()), codes_among(common)
+
+
+def _nearest(values: Floats, classes: Floats) -> Integers:
+    return np.where(
+        np.isnan(values), NO_WORD, np.searchsorted((classes[1:] + classes[:-1]) / 2, values)
+    )
+
+
+def _tree(
+    features: Sequence[Feature], marks: Mask, outcome: Integers, user: Integers, release: Release
+) -> Tree:
+    """`marks` are trips × classes. Scaled to a variance of 1 in all, they are the scores."""
+    scores = marks / max(marks.var(axis=0).mean(), 1e-9) ** 0.5
+    scores = scores[:, marks.any(axis=0) & ~marks.all(axis=0)]
+    columns = [
+        trees.Column(own.level, int(own.level.max()) + 1, own.is_ordered, scores)
+        for own in features
+    ]
+    limits = _LIMITS._replace(least_rows=max(_LIMITS.least_rows, release.least_users))
+    leaves, splits = trees.grown([trees.root_of(columns, len(user))], columns, limits)
+    nodes = 2 * len(splits) + 1
+    feature, level, first_child = np.full((3, nodes), LEAF)
+    tree = Tree(feature, level, first_child, np.zeros((nodes, marks.shape[1])))
+    for number, split in enumerate(splits):
+        tree.feature[split.node] = split.column
+        tree.level[split.node] = split.level
+        tree.first_child[split.node] = 2 * number + 1
+    trips_of = {leaf.node: leaf.rows for leaf in leaves}
+    for column, chances in enumerate(tree.chances.T):
+        _pool(tree, trips_of, np.where(outcome == column, user, -1), release, chances)
+    is_empty = (tree.feature == LEAF) & ~tree.chances.any(axis=1)
+    tree.chances[is_empty] = release.events(user, outcome, marks.shape[1]) / len(user)
+    return tree
+
+
+def _pool(
+    tree: Tree, trips_of: Mapping[int, Integers], user: Integers, release: Release, chances: Floats
+) -> None:
+    """Fills in one class's `chances` by node. `user` is -1 for a trip of another class.
+
+    Leaves in which too few users show it, or none, share one chance with their neighbours up the
+    tree. What is still too few at the root is left out.
+    """
+    open_leaves: dict[int, list[int]] = {}
+    for node in reversed(range(len(chances))):
+        child = tree.first_child[node]
+        is_leaf = tree.feature[node] == LEAF
+        leaves = [node] if is_leaf else open_leaves[child] + open_leaves[child + 1]
+        users = user[np.concatenate([np.zeros(0, np.int64), *map(trips_of.get, leaves)])]
+        showing = users[users >= 0]
+        if release.admits(showing):
+            chances[leaves] = len(showing) / len(users)
+            leaves = []
+        open_leaves[node] = leaves
