@@ -102,8 +102,10 @@ class Births(NamedTuple):
 
 
 class SecondOffers(NamedTuple):
-    """All but `uses` are people × `MOST_OPTIONS`. A weight of 0 is no offer."""
+    """The last three are people × `MOST_OPTIONS`. A weight of 0 is no offer."""
 
+    groups: Integers
+    employments: Integers
     uses: Integers
     locations: Integers
     distance_steps: Integers
@@ -197,6 +199,8 @@ def list_second_offers(
         person = by_reference(people)[number]
         use = _begin(work, births, rules, seed, ids[number], person, buffer)
         _second_place(work, births, person, use, rules.reach_m2)
+        offers.groups[number] = person.group
+        offers.employments[number] = person.employment
         offers.uses[number] = use
         for option in range(options.count):
             offers.locations[number, option] = options.locations[option]
@@ -320,21 +324,26 @@ def _use_of(traits: Any) -> int:
     return DAY_WORK if 0 <= hours_to_midday < math.exp(traits.second_stay) else OTHER_WORK
 
 
-def distance_tilts(people: Mixture, shares: Floats) -> Floats:
-    """Groups × employments × steps of distance: the logarithm of their share over everyone's.
-
-    The choice of a second place was fitted on everyone. By Bayes' rule, adding these to its scores
-    gives the choice of a pupil, say, or of a worker.
-    """
+def distance_shares(people: Mixture, shares: Floats) -> Floats:
+    """Groups × employments × steps of distance: how far the traits put the second place."""
     counts = np.zeros((len(shares), len(EMPLOYMENTS), DISTANCE_STEPS))
     for own_shares, own_counts in zip(shares, counts, strict=True):
         group = people._replace(shares=own_shares)
         _count_distances(
             group, np.zeros((), Person.dtype), new_trait_buffer(people), new_stream(), own_counts
         )
+    return counts / np.maximum(counts.sum(axis=2, keepdims=True), 1)
+
+
+def distance_tilts(people: Mixture, shares: Floats) -> Floats:
+    """Groups × employments × steps of distance: the logarithm of their share over everyone's.
+
+    The choice of a second place was fitted on everyone. By Bayes' rule, adding these to its scores
+    gives the choice of a pupil, say, or of a worker.
+    """
     steps = np.arange(DISTANCE_STEPS)
-    blurred = counts @ np.exp(-0.5 * (steps - steps[:, None]) ** 2)
-    own = blurred / np.maximum(blurred.sum(axis=2, keepdims=True), 1)
+    own = distance_shares(people, shares) @ np.exp(-0.5 * (steps - steps[:, None]) ** 2)
+    own /= np.maximum(own.sum(axis=2, keepdims=True), 1e-300)
     everyone = shares.sum(axis=1) / shares.sum() @ own[:, UNSETTLED]
     return np.log((own + _LEAST_SHARE_OF_A_STEP) / (everyone + _LEAST_SHARE_OF_A_STEP))
 

@@ -15,6 +15,8 @@ from ditras_spark.models.routines.groups import drawn_by_row
 
 # `Days.chances` has the first three, since work is a school or not by the person.
 AT_HOME, ON_ERRANDS, AT_WORK, AT_SCHOOL = DAY_KINDS = range(4)
+WEEKDAY = 0
+WITH_WORK = 1
 # A row of shares that is scaled by this draws the same, but weighs nothing among the other rows.
 _NEXT_TO_NOTHING = 1e-9
 
@@ -31,6 +33,11 @@ class Days(NamedTuple):
     kind_of_component: Integers
     work_shares: Floats
     chances: Floats
+
+    @property
+    def attendance(self) -> Floats:
+        """Of each group, the share of weekdays on which those who have work go."""
+        return self.chances[:, WEEKDAY, WITH_WORK, AT_WORK]
 
     def shares_by_row(self, shares_by_group: Floats) -> Floats:
         """Components' shares for each of `rows_of`. A group borrows a kind that it never showed."""

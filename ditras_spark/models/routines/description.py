@@ -27,7 +27,8 @@ def people_in_words(model: Model) -> dict[str, dict[str, str]]:
     assert model.locations is not None
     lives = lives_of(model, model.locations, seed=0, max_speed_kmh=None, is_like=False)
     days = lives.parameters.days
-    lives = replace(lives, parameters=replace(lives.parameters, days=None))  # as on one day
+    if days is not None:  # the kinds are then those of one day
+        lives = replace(lives, parameters=replace(lives.parameters, days=None, fitted_tilts=None))
     people = lives.people(lives.work(), observed_throughout(np.arange(_AGENTS), 0, 1))
     is_daily = lives.parameters.renewal_minute != NEVER
     words = {"Kinds of people, by their second place": _by_kind(people, is_daily)}
@@ -80,11 +81,12 @@ def _by_group(people: Records, groups: Groups, days: Days | None) -> dict[str, s
     for label in dict.fromkeys(labels.tolist()):
         members = labels[people["group"]] == label
         if members.any():
-            went = works[members].mean()
-            share = went if days is None else days.work_shares[people["group"][members]].mean()
-            words = f"{members.mean():.0%} of people, of whom {share:.0%} have work"
-            if days is not None:
-                words += f" and {went:.0%} go on a given day"
+            group = people["group"][members]
+            having = works[members] if days is None else days.work_shares[group]
+            words = f"{members.mean():.0%} of people, of whom {having.mean():.0%} have work"
+            if days is not None and having.any():
+                going = np.average(days.attendance[group], weights=having)
+                words += f" and go on {going:.0%} of weekdays"
             found[label] = words.replace("%", " %")
     return found
 

@@ -22,7 +22,7 @@ from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity_tree import build_tree
 from ditras_spark.core.territory import Territory
 from ditras_spark.models.routines.births import DISTANCE_STEPS, distance_tilts
-from ditras_spark.models.routines.days import Days
+from ditras_spark.models.routines.days import DAY_KINDS, Days
 from ditras_spark.models.routines.geography import (
     Geography,
     areas_around,
@@ -37,7 +37,7 @@ from ditras_spark.models.routines.network import UNITS, Floats32, Network, packe
 from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.structs import Records
 from ditras_spark.models.routines.traces import TIMES_OF_WEEK
-from ditras_spark.models.routines.traits import ANCHOR_TRAITS, TRAITS, USES
+from ditras_spark.models.routines.traits import ANCHOR_TRAITS, EMPLOYMENTS, TRAITS, USES
 from ditras_spark.models.routines.trips import TripModel, stored_trip_shapes
 
 _VERSION = 2
@@ -47,6 +47,7 @@ _NUMBERS = ("offset_m", "renewal_minute", "unevenness", "thin_below")
 _OF_A_NETWORK = ("weights", "bias", "output", "lowest", "highest")
 
 _BALANCED_ROWS = "balance.rows"
+_FITTED_TILTS = "groups.distance_tilts"
 
 Arrays = Mapping[str, Floats]
 
@@ -86,6 +87,7 @@ class Parameters:
         centres: rows of the model's locations. An area is what lies nearest to one.
         balance: None if no location had users enough.
         days: set if users were observed for a day alone, by a fit with no guarantee.
+        fitted_tilts: in place of `distance_tilts`. With `days` it has their rows, and is needed.
         trips: set if they were those of a travel survey.
     """
 
@@ -102,6 +104,7 @@ class Parameters:
     rhythms: Floats
     balance: Balance | None = None
     days: Days | None = None
+    fitted_tilts: Floats | None = None
     trips: TripModel | None = None
 
     def header(self) -> dict[str, Any]:
@@ -122,6 +125,8 @@ class Parameters:
             arrays |= {f"{name}.{field}": getattr(network, field) for field in _OF_A_NETWORK}
         for part in (self.groups, self.days, self.trips):
             arrays |= {} if part is None else part.arrays()
+        if self.fitted_tilts is not None:
+            arrays[_FITTED_TILTS] = self.fitted_tilts
         if self.balance is not None:
             arrays |= {f"balance.{field}": own for field, own in self.balance._asdict().items()}
         return {name: np.array(array, np.float64, ndmin=1) for name, array in arrays.items()}
@@ -159,6 +164,7 @@ class Parameters:
             rhythms=arrays["rhythms"],
             balance=balance,
             days=Days.stored(arrays),
+            fitted_tilts=np.array(arrays[_FITTED_TILTS]) if _FITTED_TILTS in arrays else None,
             trips=TripModel.stored(header["trips"], arrays) if header.get("trips") else None,
         )
 
@@ -175,11 +181,9 @@ class Parameters:
         return distance_tilts(self.people, self.shares_by_group)
 
     @cached_property
-    def by_kind_of_day(self) -> tuple[Floats, Floats]:
-        """The last two, with the rows of `days`."""
+    def shares_by_day(self) -> Floats:
         assert self.days is not None
-        shares = self.days.shares_by_row(self.shares_by_group)
-        return shares, distance_tilts(self.people, shares)
+        return self.days.shares_by_row(self.shares_by_group)
 
     def uneven_factors(self, own: pd.DataFrame, used: pd.DataFrame) -> Floats:
         """Of the `used` locations. They give pooled weights back the variety that pooling took.
@@ -293,9 +297,12 @@ def _is_sound(header: Mapping[str, Any], arrays: Arrays, locations: int) -> bool
         shapes[f"{name}.own_quantiles"] = (components, traits, knots)
     (components,) = shapes["traits.shares"]
     shapes |= stored_shapes(header.get("attributes", ()), arrays, components)
+    (groups,) = shapes.get("groups.work_shares", (1,))
     if any(name.startswith("days.") for name in arrays):
-        (groups,) = shapes.get("groups.work_shares", (1,))
         shapes |= Days.shapes(groups, components)
+        shapes[_FITTED_TILTS] = (groups * len(DAY_KINDS), len(EMPLOYMENTS), DISTANCE_STEPS)
+    elif _FITTED_TILTS in arrays:
+        shapes[_FITTED_TILTS] = (groups, len(EMPLOYMENTS), DISTANCE_STEPS)
     shapes |= stored_trip_shapes(header.get("trips") or {}, arrays)
     balanced_rows = arrays.get(_BALANCED_ROWS, np.zeros(0))
     if _BALANCED_ROWS in arrays:

@@ -236,17 +236,14 @@ class Lives(PersonSimulation):
     def births(self) -> Births:
         parameters = self.parameters
         balance = parameters.balance
-        if self._days is None:
-            shares, tilts = parameters.shares_by_group, parameters.distance_tilts
-        else:
-            shares, tilts = parameters.by_kind_of_day
+        tilts = None if self.is_like else parameters.fitted_tilts
         return Births(
             homes=self.home_tree,
             centrality=self.centrality,
             people=parameters.people,
             anchors=parameters.anchors,
-            shares=shares,
-            tilts=tilts,
+            shares=parameters.shares_by_group if self._days is None else parameters.shares_by_day,
+            tilts=parameters.distance_tilts if tilts is None else tilts,
             jobs=self.jobs,
             log_factors=self.log_factors,
             use_tilts=balance.use_tilts if balance else np.zeros((0, 0)),
@@ -305,6 +302,8 @@ class Lives(PersonSimulation):
         """What these agents would choose their second places from."""
         shape = len(ids), MOST_OPTIONS
         offers = SecondOffers(
+            groups=np.zeros(len(ids), np.int64),
+            employments=np.zeros(len(ids), np.int64),
             uses=np.zeros(len(ids), np.int64),
             locations=np.zeros(shape, np.int64),
             distance_steps=np.zeros(shape, np.int64),

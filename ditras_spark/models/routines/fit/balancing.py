@@ -18,17 +18,25 @@ from ditras_spark.core.stays import StayArrays
 from ditras_spark.core.threads import map_in_threads
 from ditras_spark.models.agents import ObservedSpans
 from ditras_spark.models.privacy.budget import Noisy
-from ditras_spark.models.routines.births import DISTANCE_STEPS, SecondOffers, distance_step
+from ditras_spark.models.routines.births import (
+    DISTANCE_STEPS,
+    SecondOffers,
+    distance_shares,
+    distance_step,
+    distance_tilts,
+)
 from ditras_spark.models.routines.fit.estimator import Estimator, Traits
 from ditras_spark.models.routines.parameters import Balance
 from ditras_spark.models.routines.simulator import Lives
 from ditras_spark.models.routines.traces import SATURDAY
 from ditras_spark.models.routines.traits import (
     DAY_WORK,
+    EMPLOYMENTS,
     MIDDAY_HOUR,
     NOT_WORK,
     OTHER_WORK,
     TRAITS,
+    UNSETTLED,
     USES,
 )
 
@@ -43,6 +51,8 @@ _DISTANCES = DISTANCE_STEPS // _STEPS_A_DISTANCE
 _AGENTS_A_LOCATION = 40
 _AGENTS = (12_000, 100_000)
 _ROUNDS = 10
+_AGENTS_FOR_GROUPS = 30_000
+_PRIOR_AGENTS_A_DISTANCE = 0.5
 _RUNS = 4
 # For each more person who works by day, so much more of a person is at work at midday.
 _PRESENCE_A_DAY_WORKER = 0.7
@@ -142,6 +152,42 @@ def balanced(lives: Lives, targets: Targets) -> Lives:
     return _with_balance(lives, balance)
 
 
+def group_tilts(lives: Lives) -> Floats | None:
+    """For `Parameters.fitted_tilts`, under which each group goes as far as its traits say.
+
+    Bayes' rule alone leaves those who stay near too far out, since few near places are offered.
+    """
+    parameters = lives.parameters
+    has_days = parameters.days is not None
+    shares = parameters.shares_by_day if has_days else parameters.shares_by_group
+    if len(shares) == 1:
+        return None
+    tilts = distance_tilts(parameters.people, shares)
+    wanted = distance_shares(parameters.people, shares)
+    if has_days:  # the kind of day has told whether it is work
+        tilts, wanted = (
+            tilts[:, [UNSETTLED] * len(EMPLOYMENTS)],
+            wanted[:, [UNSETTLED] * len(EMPLOYMENTS)],
+        )
+    tried = replace(
+        lives, seed=_SEED, is_like=False, parameters=replace(parameters, fitted_tilts=tilts)
+    )
+    offers = tried.second_offers(np.arange(_AGENTS_FOR_GROUPS))
+    kind = offers.groups * len(EMPLOYMENTS) + offers.employments * (not has_days)
+    is_offered = offers.weights > 0
+    agent = np.nonzero(is_offered)[0]
+    cell = kind[agent] * _DISTANCES + offers.distance_steps[is_offered] // _STEPS_A_DISTANCE
+    by_distance = wanted.reshape(-1, _DISTANCES, _STEPS_A_DISTANCE).sum(axis=2)
+    agents = (by_distance * np.bincount(kind, minlength=len(by_distance))[:, None]).ravel()
+    factors = np.ones(len(agents))
+    for _ in range(2 * _ROUNDS if len(agent) else 0):
+        factors = _improved(
+            factors, cell, agent, offers.weights[is_offered], agents, _PRIOR_AGENTS_A_DISTANCE
+        )
+    log_factors = np.log(factors).repeat(_STEPS_A_DISTANCE).reshape(tilts.shape)
+    return tilts + (log_factors[:, [UNSETTLED]] if has_days else log_factors)
+
+
 def _with_balance(lives: Lives, balance: Balance) -> Lives:
     log_factors = balance.by_location(len(lives.centrality))
     parameters = replace(lives.parameters, balance=balance)
@@ -163,18 +209,21 @@ def _factors(
     at_distances = targets.by_distance.values[use]
     doubt = _PRIOR_USERS_A_DISTANCE + 2 * targets.by_distance.deviation
 
-    def improved(
-        factors: Floats, cell: Integers, others: Floats, real: Floats, prior: float
-    ) -> Any:
-        worth = weights * others * factors[cell]
-        chances = worth / np.bincount(agent, worth)[agent]
-        expected = np.bincount(cell, chances, len(real)) * max(real.sum(), 0) / chances.sum()
-        return (np.maximum(real, 0) + prior) / (expected / factors + prior)
-
     of_locations = np.ones(len(at_locations))
     of_distances = np.ones(_DISTANCES)
     for _ in range(_ROUNDS if len(agent) else 0):
-        of_distances = improved(of_distances, distance, of_locations[location], at_distances, doubt)
-        others = of_distances[distance]
-        of_locations = improved(of_locations, location, others, at_locations, _PRIOR_USERS)
+        worth = weights * of_locations[location]
+        of_distances = _improved(of_distances, distance, agent, worth, at_distances, doubt)
+        worth = weights * of_distances[distance]
+        of_locations = _improved(of_locations, location, agent, worth, at_locations, _PRIOR_USERS)
     return of_locations[1:] / of_locations[0], of_distances
+
+
+def _improved(
+    factors: Floats, cell: Integers, agent: Integers, weights: Any, real: Floats, prior: float
+) -> Floats:
+    """One step of proportional fitting. Each offer has a `cell`, an `agent` and a weight."""
+    worth = weights * factors[cell]
+    chances = worth / np.bincount(agent, worth)[agent]
+    expected = np.bincount(cell, chances, len(real)) * max(real.sum(), 0) / chances.sum()
+    return (np.maximum(real, 0) + prior) / (expected / factors + prior)

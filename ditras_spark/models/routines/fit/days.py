@@ -15,9 +15,11 @@ from ditras_spark.models.routines.days import (
     AT_WORK,
     DAY_KINDS,
     ON_ERRANDS,
+    WEEKDAY,
     Days,
 )
 from ditras_spark.models.routines.fit.groups import RegressionTree, shares_by_row
+from ditras_spark.models.routines.fit.mixture import ComponentMembership
 from ditras_spark.models.routines.fit.surveys import Workplaces
 from ditras_spark.models.routines.mixture import Mixture
 from ditras_spark.models.routines.traces import SATURDAY, minute_at, weekday_of
@@ -25,6 +27,9 @@ from ditras_spark.models.routines.traits import TRAITS
 
 # Unless the data says who has work, those who have are taken to go on at least this share of days.
 LEAST_ATTENDANCE = 0.7
+# One day does not show these of a person, but many days show them of a part. So the choices know
+# that pupils make few further stops, and near ones.
+TRAITS_OF_A_PART = [*map(TRAITS.index, ("trip_rate", "exploring", "trip_km", "from_home_km"))]
 
 
 class UsersDays(NamedTuple):
@@ -66,10 +71,25 @@ class DayParts(NamedTuple):
         return cls(groups, kinds, np.where(in_part.any(axis=0), in_part, in_group))
 
 
-def with_sure_outings(mixture: Mixture, kind_of_component: Integers) -> Mixture:
-    """A day has a second place just if it is not spent at home, which Gaussians would blur."""
+def with_traits_of_parts(
+    mixture: Mixture,
+    members: ComponentMembership,
+    kind_of_part: Integers,
+    traits: Floats,
+    release: Release,
+) -> Mixture:
+    """With `TRAITS_OF_A_PART` from the users' `traits`.
+
+    A day also has a second place just if it is not spent at home, which Gaussians would blur.
+    """
     tables = mixture.own_quantiles.copy()
-    tables[:, TRAITS.index("anchors")] = (kind_of_component != AT_HOME)[:, None]
+    tables[:, TRAITS.index("anchors")] = (kind_of_part[members.group] != AT_HOME)[:, None]
+    part = np.where(members.component < 0, -1, members.group[members.component])
+    for number in range(len(kind_of_part)):
+        for trait in TRAITS_OF_A_PART:
+            shown = traits[(part == number) & ~np.isnan(traits[:, trait]), trait]
+            if len(shown) >= release.least_users:
+                tables[members.group == number, trait] = release.mean(shown)
     return mixture._replace(own_quantiles=tables)
 
 
@@ -93,7 +113,7 @@ def fit_days(
     everyone = by_weekend(True)
     went = everyone[..., AT_WORK]
     if days.has_work is None:
-        work_shares = np.minimum(went[:, 0] / LEAST_ATTENDANCE, 1)
+        work_shares = np.minimum(went[:, WEEKDAY] / LEAST_ATTENDANCE, 1)
     else:
         work_shares = shares_by_row(tree.totals(group, days.has_work * 1, 2, release))[:, 1]
     has_workers = work_shares[:, None] > 0

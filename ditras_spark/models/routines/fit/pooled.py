@@ -18,8 +18,14 @@ from ditras_spark.models.options import LearnOptions
 from ditras_spark.models.privacy.budget import Noisy
 from ditras_spark.models.routines.births import OBSERVED
 from ditras_spark.models.routines.days import DAY_KINDS, Days
-from ditras_spark.models.routines.fit.balancing import MANY_USERS
-from ditras_spark.models.routines.fit.days import DayParts, UsersDays, fit_days, with_sure_outings
+from ditras_spark.models.routines.fit.balancing import MANY_USERS, group_tilts
+from ditras_spark.models.routines.fit.days import (
+    TRAITS_OF_A_PART,
+    DayParts,
+    UsersDays,
+    fit_days,
+    with_traits_of_parts,
+)
 from ditras_spark.models.routines.fit.estimator import (
     Estimator,
     FittedUsers,
@@ -132,7 +138,10 @@ class PooledEstimator(Estimator):
         self._days: Days | None = None
         if days is not None and parts is not None:
             self._days = fit_days(days, tree, group, parts.kind[part], release)
-            of_people = with_sure_outings(of_people, parts.kind[part])
+            of_people = with_traits_of_parts(
+                of_people, self._members, parts.kind, people.values, release
+            )
+        self._mixture = of_people
         groups = tree.groups(of_component, group, works, workplaces.school, release)
         return Mixtures(of_people, of_anchors, groups)
 
@@ -145,6 +154,12 @@ class PooledEstimator(Estimator):
     ) -> dict[str, Network]:
         release = self._release
         observation = self.observation
+        if self._days is not None:
+            component = self._members.component
+            of_parts = self._mixture.own_quantiles[:, TRAITS_OF_A_PART, 0][component]
+            users["traits"]["values"][np.ix_(component >= 0, TRAITS_OF_A_PART)] = of_parts[
+                component >= 0
+            ]
 
         def network_for(name: str) -> Network:
             inputs = CHOICES[name]
@@ -177,6 +192,8 @@ class PooledEstimator(Estimator):
                 area = self.places.by_fold.area
                 factors = self._mean_weights(area[homes], areas)
                 locations = locations.assign(home_weight=locations["home_weight"] * factors[area])
+        tilts = group_tilts(replace(lives, parameters=parameters))
+        parameters = replace(parameters, fitted_tilts=tilts)
         facts = {"sampled_users": len(homes), "components": len(people.shares), "areas": areas}
         return replace(
             diary,
