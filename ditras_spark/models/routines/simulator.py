@@ -311,6 +311,8 @@ class Lives(PersonSimulation):
         )
         births = self.births
         people = self._unborn(observed_throughout(ids, 0, 1))
+        if self._days is not None:  # as on a day of errands, whose stays may be long too
+            people["employment"][people["employment"] != WORKS] = UNSETTLED
         buffer = new_trait_buffer(births.people)
         list_second_offers(self.work(), births, self._rules, self.seed, ids, people, buffer, offers)
         return offers

@@ -30,9 +30,7 @@ from ditras_spark.models.routines.traces import (
 PREFIX = "trips."
 PURPOSE, MODE, DURATION, ENDING = OUTCOMES = ("purpose", "mode", "duration", "ending")
 # The classes of the last two. Surveys round to five minutes, and these keep that.
-DURATION_MINUTES = np.array(
-    [1, 2, 3, 5, 7, 10, 12, *range(15, 91, 5), 100, 105, 110, 120, 135, 150, 180, 240, 360, 600]
-)
+DURATION_MINUTES = np.array([1, 3, *range(5, 61, 5), 70, 80, 90, 105, 120, 150, 180, 240, 360, 600])
 ENDING_SLOTS = np.arange(-11, 12) / 12
 
 LEAF = -1

@@ -47,7 +47,7 @@ _LEAST_USERS_A_LOCATION = 15
 _PRIOR_USERS = 3.0
 _PRIOR_USERS_A_DISTANCE = 20.0
 _STEPS_A_DISTANCE = 2
-_DISTANCES = DISTANCE_STEPS // _STEPS_A_DISTANCE
+DISTANCES = DISTANCE_STEPS // _STEPS_A_DISTANCE
 _AGENTS_A_LOCATION = 40
 _AGENTS = (12_000, 100_000)
 _ROUNDS = 10
@@ -84,7 +84,7 @@ class Targets(NamedTuple):
 
     Attributes:
         by_location: `USES` × locations, of all users.
-        by_distance: `USES` × `_DISTANCES`, of the sample.
+        by_distance: `USES` × `DISTANCES`, of the sample.
         midday_share: the mean of `_midday_shares`.
     """
 
@@ -98,11 +98,16 @@ class Targets(NamedTuple):
         homes = homes_of(stays, clock)
         share = people.marginals.mean("midday_share", _midday_shares(stays, homes, clock), 1.0)
         seconds = SecondPlaces.of(stays, homes, clock)
-        steps = distance_step(people.values[seconds.user, TRAITS.index("second_km")])
-        cell = seconds.use * _DISTANCES + steps // _STEPS_A_DISTANCE
-        users, deviation = estimator.users_by("seconds_by_distance", cell, len(USES) * _DISTANCES)
+        cell = seconds.use * DISTANCES + distance_of_second(people.values[seconds.user])
+        users, deviation = estimator.users_by("seconds_by_distance", cell, len(USES) * DISTANCES)
         by_distance = Noisy(users.reshape(len(USES), -1), deviation)
         return cls(estimator.places.seconds_by_use, by_distance, share)
+
+
+def distance_of_second(traits: Floats) -> Integers:
+    """Of users × traits: one of `DISTANCES`, or -1 for a user with no second place."""
+    log_km = traits[:, TRAITS.index("second_km")]
+    return np.where(np.isnan(log_km), -1, distance_step(np.nan_to_num(log_km)) // _STEPS_A_DISTANCE)
 
 
 def _midday_shares(stays: StayArrays, homes: Integers, clock: Clock) -> Floats:
@@ -152,10 +157,11 @@ def balanced(lives: Lives, targets: Targets) -> Lives:
     return _with_balance(lives, balance)
 
 
-def group_tilts(lives: Lives) -> Floats | None:
+def group_tilts(lives: Lives, real_shares: Floats | None) -> Floats | None:
     """For `Parameters.fitted_tilts`, under which each group goes as far as its traits say.
 
     Bayes' rule alone leaves those who stay near too far out, since few near places are offered.
+    Days come with each row's `real_shares` by distance, which follow a survey's weights too.
     """
     parameters = lives.parameters
     has_days = parameters.days is not None
@@ -176,8 +182,11 @@ def group_tilts(lives: Lives) -> Floats | None:
     kind = offers.groups * len(EMPLOYMENTS) + offers.employments * (not has_days)
     is_offered = offers.weights > 0
     agent = np.nonzero(is_offered)[0]
-    cell = kind[agent] * _DISTANCES + offers.distance_steps[is_offered] // _STEPS_A_DISTANCE
-    by_distance = wanted.reshape(-1, _DISTANCES, _STEPS_A_DISTANCE).sum(axis=2)
+    cell = kind[agent] * DISTANCES + offers.distance_steps[is_offered] // _STEPS_A_DISTANCE
+    by_distance = wanted.reshape(len(shares), -1, DISTANCES, _STEPS_A_DISTANCE).sum(axis=3)
+    if real_shares is not None:
+        by_distance = _shown_or_usual(real_shares[:, None], by_distance)
+    by_distance = by_distance.reshape(-1, DISTANCES)
     agents = (by_distance * np.bincount(kind, minlength=len(by_distance))[:, None]).ravel()
     factors = np.ones(len(agents))
     for _ in range(2 * _ROUNDS if len(agent) else 0):
@@ -186,6 +195,13 @@ def group_tilts(lives: Lives) -> Floats | None:
         )
     log_factors = np.log(factors).repeat(_STEPS_A_DISTANCE).reshape(tilts.shape)
     return tilts + (log_factors[:, [UNSETTLED]] if has_days else log_factors)
+
+
+def _shown_or_usual(shown: Floats, usual: Floats) -> Floats:
+    """Shares by distance. What too few users show is spread as the `usual` shares are."""
+    rest = usual * (shown == 0)
+    rest /= np.maximum(rest.sum(axis=-1, keepdims=True), 1e-300)
+    return shown + (1 - shown.sum(axis=-1, keepdims=True)) * rest
 
 
 def _with_balance(lives: Lives, balance: Balance) -> Lives:
@@ -210,7 +226,7 @@ def _factors(
     doubt = _PRIOR_USERS_A_DISTANCE + 2 * targets.by_distance.deviation
 
     of_locations = np.ones(len(at_locations))
-    of_distances = np.ones(_DISTANCES)
+    of_distances = np.ones(DISTANCES)
     for _ in range(_ROUNDS if len(agent) else 0):
         worth = weights * of_locations[location]
         of_distances = _improved(of_distances, distance, agent, worth, at_distances, doubt)

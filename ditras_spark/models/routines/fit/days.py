@@ -18,6 +18,7 @@ from ditras_spark.models.routines.days import (
     WEEKDAY,
     Days,
 )
+from ditras_spark.models.routines.fit.balancing import DISTANCES, distance_of_second
 from ditras_spark.models.routines.fit.groups import RegressionTree, shares_by_row
 from ditras_spark.models.routines.fit.mixture import ComponentMembership
 from ditras_spark.models.routines.fit.surveys import Workplaces
@@ -125,6 +126,18 @@ def fit_days(
         shown = np.stack([by_weekend(~days.has_work), by_weekend(days.has_work)], axis=2)
         chances = np.where(shown.any(axis=3, keepdims=True), shown, chances)
     return Days(kind_of_component, work_shares, chances)
+
+
+def distances_by_row(
+    tree: RegressionTree, group: Integers, kind: Integers, traits: Floats, release: Release
+) -> Floats:
+    """`rows_of` × `DISTANCES`: shares of second places, or 0 for too few. The rest is per user."""
+    distance = distance_of_second(traits)
+    kind = np.where(distance < 0, -1, kind)
+    cell = np.where(distance < 0, -1, kind * DISTANCES + distance)
+    by_distance = tree.totals(group, cell, len(DAY_KINDS) * DISTANCES, release)
+    in_all = tree.totals(group, kind, len(DAY_KINDS), release).reshape(-1, 1)
+    return by_distance.reshape(-1, DISTANCES) / np.maximum(in_all, 1e-300)
 
 
 def _going(chances: Floats, attendance: Floats | float) -> Floats:

@@ -24,6 +24,7 @@ from ditras_spark.models.routines.groups import UNKNOWN, Cells, Groups, is_categ
 LEAST_USERS_A_GROUP = 50
 _LEAST_USERS_A_CELL = 20
 _MOST_GROUPS = 16
+_MOST_GROUPS_OF_DAYS = 32
 _MOST_CELLS = 64
 _MOST_NUMBERS = 120
 # Numbers stand as they are, and not as quantiles, if the common ones cover so many of the users.
@@ -140,9 +141,19 @@ def shares_by_row(totals: Floats) -> Floats:
 
 
 def grow_tree(
-    given: SampledAttributes | None, traits: Floats, least_users: int, release: Release
+    given: SampledAttributes | None,
+    traits: Floats,
+    least_users: int,
+    release: Release,
+    *,
+    are_of_days: bool = False,
 ) -> RegressionTree:
-    """From users × traits. It splits where that gains most, for as long as it beats chance."""
+    """From users × traits. It splits where that gains most, for as long as it beats chance.
+
+    Single days have no habits to tell people apart, so they get more groups. None goes by weight,
+    since all that `Days` holds is weighted already.
+    """
+    most_groups = _MOST_GROUPS_OF_DAYS if are_of_days else _MOST_GROUPS
     users = len(traits)
     if given is None:
         return RegressionTree({}, [], [trees.root_of([], users)], np.ones(users))
@@ -150,7 +161,7 @@ def grow_tree(
     values = {}
     columns = []
     everything: list[tuple[str | None, pa.Array]] = list(given.columns.items())
-    if given.weights is not None:
+    if given.weights is not None and not (are_of_days and everything):
         everything.append((None, pa.array(given.weights, from_pandas=True)))
     for name, own in everything:
         known = _values_of(own.drop_null(), release)
@@ -170,7 +181,7 @@ def grow_tree(
             f"{given.source} has no attribute that can be learned. Give numbers, or categories "
             f"that at least {release.least_users} users share."
         )
-    limits = trees.Limits(max(least_users, LEAST_USERS_A_GROUP), _MOST_GROUPS, _LEAST_SPLIT_GAIN)
+    limits = trees.Limits(max(least_users, LEAST_USERS_A_GROUP), most_groups, _LEAST_SPLIT_GAIN)
     leaves, _ = trees.grown([trees.root_of(columns, users)], columns, limits)
     weights = np.ones(users) if given.weights is None else given.weights / np.nanmean(given.weights)
     return RegressionTree(values, columns, leaves, np.nan_to_num(weights, nan=1.0))

@@ -23,6 +23,7 @@ from ditras_spark.models.routines.fit.days import (
     TRAITS_OF_A_PART,
     DayParts,
     UsersDays,
+    distances_by_row,
     fit_days,
     with_traits_of_parts,
 )
@@ -52,6 +53,7 @@ from ditras_spark.models.routines.replay import Replay
 from ditras_spark.models.routines.simulator import Lives
 from ditras_spark.models.routines.step import NEVER
 from ditras_spark.models.routines.structs import Records
+from ditras_spark.models.routines.traits import TRAITS
 from ditras_spark.models.routines.trips import Tours, TripModel, features_of_people
 
 # The longest first, so that the cores finish together.
@@ -119,9 +121,11 @@ class PooledEstimator(Estimator):
         if self.observation.renewal_minute != NEVER:
             days = UsersDays.of(self.sample.stays, workplaces, self._data.diary.clock)
             facts += [days.kind == kind for kind in DAY_KINDS]
+            facts += [people.values[:, TRAITS.index("second_km")]] * 2
         shown = np.delete(people.values, OBSERVED, axis=1)
         shown = np.column_stack([shown, *np.repeat(facts, _TRAITS_A_FACT, axis=0)])
-        tree = self._tree = grow_tree(self._attributes, shown, least_users, release)
+        tree = grow_tree(self._attributes, shown, least_users, release, are_of_days=bool(days))
+        self._tree = tree
         parts = None if days is None else DayParts.of(tree, days.kind, least_users)
 
         def fitted(traits: Traits) -> tuple[Mixture, ComponentMembership]:
@@ -136,8 +140,10 @@ class PooledEstimator(Estimator):
         of_component = part if parts is None else parts.group[part]
         group = np.where(component < 0, -1, of_component[component])
         self._days: Days | None = None
+        self._distances: Floats | None = None
         if days is not None and parts is not None:
             self._days = fit_days(days, tree, group, parts.kind[part], release)
+            self._distances = distances_by_row(tree, group, days.kind, people.values, release)
             of_people = with_traits_of_parts(
                 of_people, self._members, parts.kind, people.values, release
             )
@@ -192,7 +198,7 @@ class PooledEstimator(Estimator):
                 area = self.places.by_fold.area
                 factors = self._mean_weights(area[homes], areas)
                 locations = locations.assign(home_weight=locations["home_weight"] * factors[area])
-        tilts = group_tilts(replace(lives, parameters=parameters))
+        tilts = group_tilts(replace(lives, parameters=parameters), self._distances)
         parameters = replace(parameters, fitted_tilts=tilts)
         facts = {"sampled_users": len(homes), "components": len(people.shares), "areas": areas}
         return replace(
@@ -216,7 +222,7 @@ class PooledEstimator(Estimator):
             self._data.diary.clock,
             features_of_people(attributes, groups.values),
         )
-        return fit_trips(stays, tours, reported, self._release)
+        return fit_trips(stays, tours, reported, self._tree.weights, self._release)
 
     def _timing(self, lives: Lives) -> dict[str, Floats]:
         if self._timed is None:

@@ -74,7 +74,7 @@ def _best_split(leaf: Leaf, columns: Sequence[Column], least_rows: int) -> Split
     best = Split(0.0, leaf.node, 0, 0)
     for number, column in enumerate(columns):
         rows = leaf.rows[column.level[leaf.rows] != UNKNOWN]
-        if len(rows) < 2 * least_rows or not column.scores.size:
+        if len(rows) < 2 * least_rows or column.size < 2 or not column.scores.size:
             continue
         level = column.level[rows]
         counts = np.bincount(level, minlength=column.size)

@@ -1,6 +1,7 @@
 """Fitting the trees of purposes, modes and times on a survey's trips."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -27,16 +28,31 @@ from ditras_spark.models.routines.trips import (
     TripModel,
 )
 
-_LIMITS = trees.Limits(least_rows=25, most_leaves=200, least_gain=4.0)
+_LIMITS = trees.Limits(least_rows=30, most_leaves=200, least_gain=4.0)
 _MOST_TRIPS = 100_000
-# The first of the features that each tree may not know, since it is drawn later.
-_FIRST_UNKNOWN = {PURPOSE: "purpose", MODE: "mode", DURATION: "duration", ENDING: None}
+# The features that each tree may not use. A duration is not to follow how surveys round the hour,
+# nor the stay before, which holds the trip's own time and is known of agents only roughly.
+_OF_DURATION = ("duration", "odd_minutes")
+_UNUSED = {
+    PURPOSE: ("purpose", "first_mode", "last_mode", "mode", *_OF_DURATION),
+    MODE: ("mode", *_OF_DURATION),
+    DURATION: ("into_hour", "stay_before", *_OF_DURATION),
+    ENDING: (),
+}
+
+
+class _Shown(NamedTuple):
+    """Per trip."""
+
+    outcome: Integers
+    user: Integers
+    weight: Floats
 
 
 def fit_trips(
-    stays: StayArrays, tours: Tours, reported: StayTrips, release: Release
+    stays: StayArrays, tours: Tours, reported: StayTrips, weights: Floats, release: Release
 ) -> TripModel | None:
-    """None if the survey has neither purposes, modes nor arrivals."""
+    """None if the survey has neither purposes, modes nor arrivals. `weights` are per user."""
     user = stays.user[tours.stay]
     purposes, purpose = _common_words(reported.purpose.take(tours.stay), user, release)
     modes, mode = _common_words(reported.mode.take(tours.stay), user, release)
@@ -57,21 +73,22 @@ def fit_trips(
         zip(OUTCOMES, map(len, (purposes, modes, DURATION_MINUTES, ENDING_SLOTS)), strict=True)
     )
     features = tours.features(classes)
-    names = list(features)
 
     def tree_for(name: str) -> Tree | None:
         trips = np.flatnonzero(classes[name] != NO_WORD)[:_MOST_TRIPS]
         if not release.events(user[trips], classes[name][trips], max(sizes[name], 1)).any():
             return None
-        later = _FIRST_UNKNOWN[name]
-        known = [features[one] for one in names[: names.index(later) if later else None]]
-        known = [own._replace(level=own.level[trips]) for own in known]
+        known = [
+            own._replace(level=own.level[trips] * (feature not in _UNUSED[name]))
+            for feature, own in features.items()
+        ]
         marks = classes[name][trips, None] - np.arange(sizes[name])
         scores = marks <= 0 if name == DURATION else marks == 0
-        return _tree(known, scores, classes[name][trips], user[trips], release)
+        shown = _Shown(classes[name][trips], user[trips], weights[user[trips]])
+        return _tree(known, scores, shown, release)
 
     found = zip(OUTCOMES, map_in_threads(tree_for, OUTCOMES), strict=True)
-    return TripModel(purposes, modes, tuple(names), {name: tree for name, tree in found if tree})
+    return TripModel(purposes, modes, tuple(features), {name: tree for name, tree in found if tree})
 
 
 def _common_words(
@@ -94,10 +111,9 @@ def _nearest(values: Floats, classes: Floats) -> Integers:
     )
 
 
-def _tree(
-    features: Sequence[Feature], marks: Mask, outcome: Integers, user: Integers, release: Release
-) -> Tree:
+def _tree(features: Sequence[Feature], marks: Mask, shown: _Shown, release: Release) -> Tree:
     """`marks` are trips × classes. Scaled to a variance of 1 in all, they are the scores."""
+    outcome, user, _ = shown
     scores = marks / max(marks.var(axis=0).mean(), 1e-9) ** 0.5
     scores = scores[:, marks.any(axis=0) & ~marks.all(axis=0)]
     columns = [
@@ -115,16 +131,21 @@ def _tree(
         tree.first_child[split.node] = 2 * number + 1
     trips_of = {leaf.node: leaf.rows for leaf in leaves}
     for column, chances in enumerate(tree.chances.T):
-        _pool(tree, trips_of, np.where(outcome == column, user, -1), release, chances)
+        _pool(tree, trips_of, shown, column, release, chances)
     is_empty = (tree.feature == LEAF) & ~tree.chances.any(axis=1)
     tree.chances[is_empty] = release.events(user, outcome, marks.shape[1]) / len(user)
     return tree
 
 
 def _pool(
-    tree: Tree, trips_of: Mapping[int, Integers], user: Integers, release: Release, chances: Floats
+    tree: Tree,
+    trips_of: Mapping[int, Integers],
+    shown: _Shown,
+    outcome: int,
+    release: Release,
+    chances: Floats,
 ) -> None:
-    """Fills in one class's `chances` by node. `user` is -1 for a trip of another class.
+    """Fills in one class's `chances` by node.
 
     Leaves in which too few users show it, or none, share one chance with their neighbours up the
     tree. What is still too few at the root is left out.
@@ -134,9 +155,9 @@ def _pool(
         child = tree.first_child[node]
         is_leaf = tree.feature[node] == LEAF
         leaves = [node] if is_leaf else open_leaves[child] + open_leaves[child + 1]
-        users = user[np.concatenate([np.zeros(0, np.int64), *map(trips_of.get, leaves)])]
-        showing = users[users >= 0]
-        if release.admits(showing):
-            chances[leaves] = len(showing) / len(users)
+        trips = np.concatenate([np.zeros(0, np.int64), *map(trips_of.get, leaves)])
+        showing = trips[shown.outcome[trips] == outcome]
+        if release.admits(shown.user[showing]):
+            chances[leaves] = shown.weight[showing].sum() / shown.weight[trips].sum()
             leaves = []
         open_leaves[node] = leaves
