@@ -172,7 +172,14 @@ def main() -> None:
         for seed in seeds
     ]
     errors, shares = (sum(tables) / len(tables) for tables in zip(*splits, strict=True))
-    print("Error in percent", errors.round(1), "", "In common", shares.round(3), sep="\n")
+    print(
+        "Error in percent",
+        errors.astype(float).round(1),
+        "",
+        "In common",
+        shares.round(3),
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":

@@ -21,9 +21,7 @@ from ditras_spark.models.privacy.budget import Noisy
 from ditras_spark.models.routines.births import (
     DISTANCE_STEPS,
     SecondOffers,
-    distance_shares,
     distance_step,
-    distance_tilts,
 )
 from ditras_spark.models.routines.fit.estimator import Estimator, Traits
 from ditras_spark.models.routines.parameters import Balance
@@ -31,12 +29,10 @@ from ditras_spark.models.routines.simulator import Lives
 from ditras_spark.models.routines.traces import SATURDAY
 from ditras_spark.models.routines.traits import (
     DAY_WORK,
-    EMPLOYMENTS,
     MIDDAY_HOUR,
     NOT_WORK,
     OTHER_WORK,
     TRAITS,
-    UNSETTLED,
     USES,
 )
 
@@ -46,13 +42,11 @@ _LEAST_USERS_A_LOCATION = 15
 # Added to the real and to the expected count, so that a small one moves its factor little.
 _PRIOR_USERS = 3.0
 _PRIOR_USERS_A_DISTANCE = 20.0
-_STEPS_A_DISTANCE = 2
-DISTANCES = DISTANCE_STEPS // _STEPS_A_DISTANCE
+STEPS_A_DISTANCE = 2
+DISTANCES = DISTANCE_STEPS // STEPS_A_DISTANCE
 _AGENTS_A_LOCATION = 40
 _AGENTS = (12_000, 100_000)
 _ROUNDS = 10
-_AGENTS_FOR_GROUPS = 30_000
-_PRIOR_AGENTS_A_DISTANCE = 0.5
 _RUNS = 4
 # For each more person who works by day, so much more of a person is at work at midday.
 _PRESENCE_A_DAY_WORKER = 0.7
@@ -107,7 +101,7 @@ class Targets(NamedTuple):
 def distance_of_second(traits: Floats) -> Integers:
     """Of users × traits: one of `DISTANCES`, or -1 for a user with no second place."""
     log_km = traits[:, TRAITS.index("second_km")]
-    return np.where(np.isnan(log_km), -1, distance_step(np.nan_to_num(log_km)) // _STEPS_A_DISTANCE)
+    return np.where(np.isnan(log_km), -1, distance_step(np.nan_to_num(log_km)) // STEPS_A_DISTANCE)
 
 
 def _midday_shares(stays: StayArrays, homes: Integers, clock: Clock) -> Floats:
@@ -153,55 +147,8 @@ def balanced(lives: Lives, targets: Targets) -> Lives:
     fitted = map_in_threads(lambda use: _factors(offers, targets, use, is_busy), USES)
     for use, (of_locations, of_distances) in enumerate(fitted):
         balance.log_factors[use] = np.log(of_locations)
-        balance.use_tilts[use] = np.log(of_distances).repeat(_STEPS_A_DISTANCE)
+        balance.use_tilts[use] = np.log(of_distances).repeat(STEPS_A_DISTANCE)
     return _with_balance(lives, balance)
-
-
-def group_tilts(lives: Lives, real_shares: Floats | None) -> Floats | None:
-    """For `Parameters.fitted_tilts`, under which each group goes as far as its traits say.
-
-    Bayes' rule alone leaves those who stay near too far out, since few near places are offered.
-    Days come with each row's `real_shares` by distance, which follow a survey's weights too.
-    """
-    parameters = lives.parameters
-    has_days = parameters.days is not None
-    shares = parameters.shares_by_day if has_days else parameters.shares_by_group
-    if len(shares) == 1:
-        return None
-    tilts = distance_tilts(parameters.people, shares)
-    wanted = distance_shares(parameters.people, shares)
-    if has_days:  # the kind of day has told whether it is work
-        tilts, wanted = (
-            tilts[:, [UNSETTLED] * len(EMPLOYMENTS)],
-            wanted[:, [UNSETTLED] * len(EMPLOYMENTS)],
-        )
-    tried = replace(
-        lives, seed=_SEED, is_like=False, parameters=replace(parameters, fitted_tilts=tilts)
-    )
-    offers = tried.second_offers(np.arange(_AGENTS_FOR_GROUPS))
-    kind = offers.groups * len(EMPLOYMENTS) + offers.employments * (not has_days)
-    is_offered = offers.weights > 0
-    agent = np.nonzero(is_offered)[0]
-    cell = kind[agent] * DISTANCES + offers.distance_steps[is_offered] // _STEPS_A_DISTANCE
-    by_distance = wanted.reshape(len(shares), -1, DISTANCES, _STEPS_A_DISTANCE).sum(axis=3)
-    if real_shares is not None:
-        by_distance = _shown_or_usual(real_shares[:, None], by_distance)
-    by_distance = by_distance.reshape(-1, DISTANCES)
-    agents = (by_distance * np.bincount(kind, minlength=len(by_distance))[:, None]).ravel()
-    factors = np.ones(len(agents))
-    for _ in range(2 * _ROUNDS if len(agent) else 0):
-        factors = _improved(
-            factors, cell, agent, offers.weights[is_offered], agents, _PRIOR_AGENTS_A_DISTANCE
-        )
-    log_factors = np.log(factors).repeat(_STEPS_A_DISTANCE).reshape(tilts.shape)
-    return tilts + (log_factors[:, [UNSETTLED]] if has_days else log_factors)
-
-
-def _shown_or_usual(shown: Floats, usual: Floats) -> Floats:
-    """Shares by distance. What too few users show is spread as the `usual` shares are."""
-    rest = usual * (shown == 0)
-    rest /= np.maximum(rest.sum(axis=-1, keepdims=True), 1e-300)
-    return shown + (1 - shown.sum(axis=-1, keepdims=True)) * rest
 
 
 def _with_balance(lives: Lives, balance: Balance) -> Lives:
@@ -220,7 +167,7 @@ def _factors(
     # All the other locations count as one, which comes first.
     cell_of = is_busy.cumsum() * is_busy
     location = cell_of[offers.locations[is_offered]]
-    distance = offers.distance_steps[is_offered] // _STEPS_A_DISTANCE
+    distance = offers.distance_steps[is_offered] // STEPS_A_DISTANCE
     at_locations = np.bincount(cell_of, targets.by_location[use]).astype(np.float64)
     at_distances = targets.by_distance.values[use]
     doubt = _PRIOR_USERS_A_DISTANCE + 2 * targets.by_distance.deviation
@@ -229,13 +176,13 @@ def _factors(
     of_distances = np.ones(DISTANCES)
     for _ in range(_ROUNDS if len(agent) else 0):
         worth = weights * of_locations[location]
-        of_distances = _improved(of_distances, distance, agent, worth, at_distances, doubt)
+        of_distances = improved(of_distances, distance, agent, worth, at_distances, doubt)
         worth = weights * of_distances[distance]
-        of_locations = _improved(of_locations, location, agent, worth, at_locations, _PRIOR_USERS)
+        of_locations = improved(of_locations, location, agent, worth, at_locations, _PRIOR_USERS)
     return of_locations[1:] / of_locations[0], of_distances
 
 
-def _improved(
+def improved(
     factors: Floats, cell: Integers, agent: Integers, weights: Any, real: Floats, prior: float
 ) -> Floats:
     """One step of proportional fitting. Each offer has a `cell`, an `agent` and a weight."""

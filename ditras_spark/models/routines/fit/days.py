@@ -1,5 +1,6 @@
 """Learning from single days which kinds of day each group lives, and how often it goes to work."""
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from ditras_spark.models.routines.days import (
     Days,
 )
 from ditras_spark.models.routines.fit.balancing import DISTANCES, distance_of_second
+from ditras_spark.models.routines.fit.distances import RealDistances
 from ditras_spark.models.routines.fit.groups import RegressionTree, shares_by_row
 from ditras_spark.models.routines.fit.mixture import ComponentMembership
 from ditras_spark.models.routines.fit.surveys import Workplaces
@@ -130,14 +132,16 @@ def fit_days(
 
 def distances_by_row(
     tree: RegressionTree, group: Integers, kind: Integers, traits: Floats, release: Release
-) -> Floats:
-    """`rows_of` × `DISTANCES`: shares of second places, or 0 for too few. The rest is per user."""
+) -> RealDistances:
+    """For each of `rows_of`. `group`, `kind` and `traits` are per user."""
     distance = distance_of_second(traits)
     kind = np.where(distance < 0, -1, kind)
     cell = np.where(distance < 0, -1, kind * DISTANCES + distance)
     by_distance = tree.totals(group, cell, len(DAY_KINDS) * DISTANCES, release)
-    in_all = tree.totals(group, kind, len(DAY_KINDS), release).reshape(-1, 1)
-    return by_distance.reshape(-1, DISTANCES) / np.maximum(in_all, 1e-300)
+    in_all = np.maximum(tree.totals(group, kind, len(DAY_KINDS), release).ravel(), 1e-300)
+    by_km = replace(tree, weights=tree.weights * np.exp(traits[:, TRAITS.index("second_km")]))
+    km = by_km.totals(group, kind, len(DAY_KINDS), release).ravel()
+    return RealDistances(by_distance.reshape(-1, DISTANCES) / in_all[:, None], km / in_all)
 
 
 def _going(chances: Floats, attendance: Floats | float) -> Floats:

@@ -15,10 +15,11 @@ from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.users import AttributeLookup, SampledAttributes, Users
 from ditras_spark.models.agents import observed_like
 from ditras_spark.models.options import LearnOptions
+from ditras_spark.models.people import Persons, anonymous
 from ditras_spark.models.privacy.budget import Noisy
 from ditras_spark.models.routines.births import OBSERVED
 from ditras_spark.models.routines.days import DAY_KINDS, Days
-from ditras_spark.models.routines.fit.balancing import MANY_USERS, group_tilts
+from ditras_spark.models.routines.fit.balancing import MANY_USERS
 from ditras_spark.models.routines.fit.days import (
     TRAITS_OF_A_PART,
     DayParts,
@@ -27,6 +28,7 @@ from ditras_spark.models.routines.fit.days import (
     fit_days,
     with_traits_of_parts,
 )
+from ditras_spark.models.routines.fit.distances import RealDistances, group_tilts
 from ditras_spark.models.routines.fit.estimator import (
     Estimator,
     FittedUsers,
@@ -65,6 +67,7 @@ _SCHEDULES = {
     "second": Schedule(64, 12, 600, 900, decay=0.8),
 }
 _FEW_USERS = 100
+_RESIDENTS = 30_000
 # In finding the groups, what a survey tells of a person counts as much as so many traits.
 _TRAITS_A_FACT = 8
 
@@ -140,7 +143,7 @@ class PooledEstimator(Estimator):
         of_component = part if parts is None else parts.group[part]
         group = np.where(component < 0, -1, of_component[component])
         self._days: Days | None = None
-        self._distances: Floats | None = None
+        self._distances: RealDistances | None = None
         if days is not None and parts is not None:
             self._days = fit_days(days, tree, group, parts.kind[part], release)
             self._distances = distances_by_row(tree, group, days.kind, people.values, release)
@@ -198,7 +201,9 @@ class PooledEstimator(Estimator):
                 area = self.places.by_fold.area
                 factors = self._mean_weights(area[homes], areas)
                 locations = locations.assign(home_weight=locations["home_weight"] * factors[area])
-        tilts = group_tilts(replace(lives, parameters=parameters), self._distances)
+        tilts = group_tilts(
+            replace(lives, parameters=parameters), self._residents(homes), self._distances
+        )
         parameters = replace(parameters, fitted_tilts=tilts)
         facts = {"sampled_users": len(homes), "components": len(people.shares), "areas": areas}
         return replace(
@@ -208,6 +213,15 @@ class PooledEstimator(Estimator):
             details={**diary.details, "fit": facts},
             parameters=parameters.arrays() | self._timing(lives),
         )
+
+    def _residents(self, homes: Integers) -> Persons:
+        """With the users' homes and attributes, since families may live further out than others."""
+        bounds = self._tree.weights.cumsum()
+        ids = np.arange(_RESIDENTS)
+        user = bounds.searchsorted((ids + 0.5) / _RESIDENTS * bounds[-1])
+        attributes = {} if self._attributes is None else self._attributes.columns
+        columns = {name: values.take(user) for name, values in attributes.items()}
+        return replace(anonymous(ids), home=homes[user], columns=columns)
 
     def _trips(self, groups: Groups) -> TripModel | None:
         (anchors, school, _), reported = self._survey

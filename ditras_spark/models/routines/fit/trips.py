@@ -29,6 +29,7 @@ from ditras_spark.models.routines.trips import (
 )
 
 _LIMITS = trees.Limits(least_rows=30, most_leaves=200, least_gain=4.0)
+_SHARES = (np.arange(200) + 0.5) / 200
 _MOST_TRIPS = 100_000
 # The features that each tree may not use. A duration is not to follow how surveys round the hour,
 # nor the stay before, which holds the trip's own time and is known of agents only roughly.
@@ -85,7 +86,7 @@ def fit_trips(
         marks = classes[name][trips, None] - np.arange(sizes[name])
         scores = marks <= 0 if name == DURATION else marks == 0
         shown = _Shown(classes[name][trips], user[trips], weights[user[trips]])
-        return _tree(known, scores, shown, release)
+        return _tree(known, scores, shown, release, is_ordered=name == DURATION)
 
     found = zip(OUTCOMES, map_in_threads(tree_for, OUTCOMES), strict=True)
     return TripModel(purposes, modes, tuple(features), {name: tree for name, tree in found if tree})
@@ -111,7 +112,9 @@ def _nearest(values: Floats, classes: Floats) -> Integers:
     )
 
 
-def _tree(features: Sequence[Feature], marks: Mask, shown: _Shown, release: Release) -> Tree:
+def _tree(
+    features: Sequence[Feature], marks: Mask, shown: _Shown, release: Release, *, is_ordered: bool
+) -> Tree:
     """`marks` are trips × classes. Scaled to a variance of 1 in all, they are the scores."""
     outcome, user, _ = shown
     scores = marks / max(marks.var(axis=0).mean(), 1e-9) ** 0.5
@@ -130,11 +133,24 @@ def _tree(features: Sequence[Feature], marks: Mask, shown: _Shown, release: Rele
         tree.level[split.node] = split.level
         tree.first_child[split.node] = 2 * number + 1
     trips_of = {leaf.node: leaf.rows for leaf in leaves}
-    for column, chances in enumerate(tree.chances.T):
-        _pool(tree, trips_of, shown, column, release, chances)
+    if is_ordered:
+        for node, trips in trips_of.items():
+            tree.chances[node] = _by_quantiles(shown, trips, marks.shape[1], release)
+    else:
+        for column, chances in enumerate(tree.chances.T):
+            _pool(tree, trips_of, shown, column, release, chances)
     is_empty = (tree.feature == LEAF) & ~tree.chances.any(axis=1)
     tree.chances[is_empty] = release.events(user, outcome, marks.shape[1]) / len(user)
     return tree
+
+
+def _by_quantiles(shown: _Shown, trips: Integers, classes: int, release: Release) -> Floats:
+    """From one of each user's `trips`. Pooling with other leaves would blur the median."""
+    users, first, counts = np.unique(shown.user[trips], return_index=True, return_counts=True)
+    if not release.admits(users):
+        return np.zeros(classes)
+    quantiles = release.quantiles(shown.outcome[trips[first + users % counts]], _SHARES)
+    return np.bincount(np.rint(quantiles).astype(np.int64), minlength=classes) / len(_SHARES)
 
 
 def _pool(

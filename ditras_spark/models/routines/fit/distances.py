@@ -1,0 +1,104 @@
+"""How far each group goes to its second place, fitted on what its people are offered.
+
+Bayes' rule alone leaves those who stay near too far out, since few near places are offered.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.models.people import Persons
+from ditras_spark.models.routines.births import LOG_KM_OF_STEPS, distance_shares, distance_tilts
+from ditras_spark.models.routines.fit.balancing import DISTANCES, STEPS_A_DISTANCE, improved
+from ditras_spark.models.routines.simulator import Lives
+from ditras_spark.models.routines.traits import EMPLOYMENTS, UNSETTLED
+
+_ROUNDS = 15
+_PRIOR_AGENTS = 0.5
+_MOST_POWER_A_ROUND = 0.3
+
+
+class RealDistances(NamedTuple):
+    """Of the second places of each row of `Days`. What too few users show is 0.
+
+    Attributes:
+        shares: rows × `DISTANCES`.
+    """
+
+    shares: Floats
+    mean_km: Floats
+
+    def completed(self, usual: Floats) -> Floats:
+        """The rare distances follow the `usual` shares."""
+        rest = usual * (self.shares == 0)
+        rest /= np.maximum(rest.sum(axis=1, keepdims=True), 1e-300)
+        return self.shares + (1 - self.shares.sum(axis=1, keepdims=True)) * rest
+
+
+class _Offers(NamedTuple):
+    """One entry an offer, but for `kind`, which is per agent."""
+
+    agent: Integers
+    step: Integers
+    weight: Floats
+    kind: Integers
+
+    @classmethod
+    def to(cls, people: Persons, lives: Lives, tilts: Floats, kinds_a_group: int) -> "_Offers":
+        parameters = replace(lives.parameters, fitted_tilts=tilts)
+        offers = replace(lives, is_like=False, parameters=parameters, known=people).second_offers(
+            people.ids
+        )
+        is_offered = offers.weights > 0
+        return cls(
+            agent=np.nonzero(is_offered)[0],
+            step=offers.distance_steps[is_offered],
+            weight=offers.weights[is_offered].astype(np.float64),
+            kind=offers.groups * kinds_a_group + offers.employments % kinds_a_group,
+        )
+
+
+def group_tilts(lives: Lives, people: Persons, real: RealDistances | None) -> Floats | None:
+    """`Parameters.fitted_tilts`. Days follow their `real` distances, and groups their traits."""
+    parameters = lives.parameters
+    shares = parameters.shares_by_group if real is None else parameters.shares_by_day
+    if len(shares) == 1:
+        return None
+    tilts = distance_tilts(parameters.people, shares)
+    by_step = distance_shares(parameters.people, shares)
+    wanted = by_step.reshape(len(shares), -1, DISTANCES, STEPS_A_DISTANCE).sum(axis=3)
+    if real is None:
+        offers = _Offers.to(people, lives, tilts, len(EMPLOYMENTS))
+        return tilts + _to_shares(offers, wanted.reshape(-1, DISTANCES)).reshape(tilts.shape)
+    # The kind of day has told whether it is work.
+    tilts = tilts[:, [UNSETTLED] * len(EMPLOYMENTS)].copy()
+    offers = _Offers.to(people, lives, tilts, 1)
+    more = _to_shares(offers, real.completed(wanted[:, UNSETTLED]))
+    return tilts + _to_means(offers, more, real.mean_km)[:, None]
+
+
+def _to_shares(offers: _Offers, shares: Floats) -> Floats:
+    """Kinds × steps: the tilts that give each kind those shares by distance."""
+    cell = offers.kind[offers.agent] * DISTANCES + offers.step // STEPS_A_DISTANCE
+    agents = (shares * np.bincount(offers.kind, minlength=len(shares))[:, None]).ravel()
+    factors = np.ones(len(agents))
+    for _ in range(_ROUNDS if len(cell) else 0):
+        factors = improved(factors, cell, offers.agent, offers.weight, agents, _PRIOR_AGENTS)
+    return np.log(factors).repeat(STEPS_A_DISTANCE).reshape(len(shares), -1)
+
+
+def _to_means(offers: _Offers, tilts: Floats, mean_km: Floats) -> Floats:
+    """With a power of the distance. Those with no place near must go far, so the others go less."""
+    kind = offers.kind[offers.agent]
+    km = np.exp(LOG_KM_OF_STEPS)[offers.step]
+    for _ in range(_ROUNDS):
+        worth = offers.weight * np.exp(tilts[kind, offers.step])
+        chances = worth / np.bincount(offers.agent, worth)[offers.agent]
+        expected_km = np.bincount(kind, chances * km, len(tilts))
+        real_km = mean_km * np.bincount(kind, chances, len(tilts))
+        off = np.divide(real_km, expected_km, out=np.ones(len(tilts)), where=real_km > 0)
+        power = np.clip(np.log(off), -_MOST_POWER_A_ROUND, _MOST_POWER_A_ROUND)
+        tilts = tilts + np.outer(power, LOG_KM_OF_STEPS)
+    return tilts
