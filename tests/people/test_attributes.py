@@ -32,7 +32,9 @@ def groups_for(traits, **columns):
     tree = grow_tree(given, traits, 20, Release(10))
     marginals = PooledMarginals(traits, Release(10))
     mixture, members = fit_mixture(marginals, np.arange(traits.shape[1]), 20, 0, tree.may_belong)
-    return tree.groups(members, traits[:, 0] > 0, Release(10)), mixture
+    group = np.where(members.component < 0, -1, members.group[members.component])
+    no_school = np.full(len(traits), -1)
+    return tree.groups(members.group, group, traits[:, 0] > 0, no_school, Release(10)), mixture
 
 
 def test_groups_part_where_routines_do_and_nowhere_else():

@@ -263,4 +263,5 @@ def test_every_accepted_setting_has_a_case_and_no_other_is_accepted():
     set_by_run = {"events", "locations", "out", "overwrite", "preview", "feed_history"}
     assert tried | set_by_run == PER_USER_SETTINGS
     refused = set(PrepareSettings.keys()) - PER_USER_SETTINGS
-    assert refused == {"callee_col", "callee_location_col"}
+    of_words = {"purpose_col", "mode_col", "work_purposes", "school_purposes"}
+    assert refused == {"callee_col", "callee_location_col", "people", "people_cols", *of_words}

@@ -83,7 +83,6 @@ _TRAITS_OF_WORK = 1 + max(map(TRAITS.index, ("anchors", "second_stay", "second_d
 DISTANCE_STEPS = 56
 _STEP_LOG_KM = 0.2
 _NEAREST_LOG_KM = -3.0
-LOG_KM_OF_STEPS = _NEAREST_LOG_KM + _STEP_LOG_KM * (np.arange(DISTANCE_STEPS) + 0.5)
 _DRAWS_A_GROUP = 10_000
 _LEAST_SHARE_OF_A_STEP = 1e-4
 

@@ -1,6 +1,5 @@
 """Learning from single days which kinds of day each group lives, and how often it goes to work."""
 
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,7 +19,6 @@ from ditras_spark.models.routines.days import (
     Days,
 )
 from ditras_spark.models.routines.fit.balancing import DISTANCES, distance_of_second
-from ditras_spark.models.routines.fit.distances import RealDistances
 from ditras_spark.models.routines.fit.groups import RegressionTree, shares_by_row
 from ditras_spark.models.routines.fit.mixture import ComponentMembership
 from ditras_spark.models.routines.fit.surveys import Workplaces
@@ -132,16 +130,14 @@ def fit_days(
 
 def distances_by_row(
     tree: RegressionTree, group: Integers, kind: Integers, traits: Floats, release: Release
-) -> RealDistances:
-    """For each of `rows_of`. `group`, `kind` and `traits` are per user."""
+) -> Floats:
+    """`rows_of` × `DISTANCES`: shares of second places. The rest is per user."""
     distance = distance_of_second(traits)
     kind = np.where(distance < 0, -1, kind)
     cell = np.where(distance < 0, -1, kind * DISTANCES + distance)
     by_distance = tree.totals(group, cell, len(DAY_KINDS) * DISTANCES, release)
     in_all = np.maximum(tree.totals(group, kind, len(DAY_KINDS), release).ravel(), 1e-300)
-    by_km = replace(tree, weights=tree.weights * np.exp(traits[:, TRAITS.index("second_km")]))
-    km = by_km.totals(group, kind, len(DAY_KINDS), release).ravel()
-    return RealDistances(by_distance.reshape(-1, DISTANCES) / in_all[:, None], km / in_all)
+    return by_distance.reshape(-1, DISTANCES) / in_all[:, None]
 
 
 def _going(chances: Floats, attendance: Floats | float) -> Floats:

@@ -10,31 +10,13 @@ import numpy as np
 
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.models.people import Persons
-from ditras_spark.models.routines.births import LOG_KM_OF_STEPS, distance_shares, distance_tilts
+from ditras_spark.models.routines.births import distance_shares, distance_tilts
 from ditras_spark.models.routines.fit.balancing import DISTANCES, STEPS_A_DISTANCE, improved
 from ditras_spark.models.routines.simulator import Lives
 from ditras_spark.models.routines.traits import EMPLOYMENTS, UNSETTLED
 
 _ROUNDS = 15
 _PRIOR_AGENTS = 0.5
-_MOST_POWER_A_ROUND = 0.3
-
-
-class RealDistances(NamedTuple):
-    """Of the second places of each row of `Days`. What too few users show is 0.
-
-    Attributes:
-        shares: rows × `DISTANCES`.
-    """
-
-    shares: Floats
-    mean_km: Floats
-
-    def completed(self, usual: Floats) -> Floats:
-        """The rare distances follow the `usual` shares."""
-        rest = usual * (self.shares == 0)
-        rest /= np.maximum(rest.sum(axis=1, keepdims=True), 1e-300)
-        return self.shares + (1 - self.shares.sum(axis=1, keepdims=True)) * rest
 
 
 class _Offers(NamedTuple):
@@ -60,8 +42,12 @@ class _Offers(NamedTuple):
         )
 
 
-def group_tilts(lives: Lives, people: Persons, real: RealDistances | None) -> Floats | None:
-    """`Parameters.fitted_tilts`. Days follow their `real` distances, and groups their traits."""
+def group_tilts(lives: Lives, people: Persons, real: Floats | None) -> Floats | None:
+    """For `Parameters.fitted_tilts`. Groups go as far as their traits say.
+
+    Days come with their `real` shares by distance, which follow a survey's weights. Those of too
+    few users are 0 there, and the traits fill them in.
+    """
     parameters = lives.parameters
     shares = parameters.shares_by_group if real is None else parameters.shares_by_day
     if len(shares) == 1:
@@ -75,8 +61,9 @@ def group_tilts(lives: Lives, people: Persons, real: RealDistances | None) -> Fl
     # The kind of day has told whether it is work.
     tilts = tilts[:, [UNSETTLED] * len(EMPLOYMENTS)].copy()
     offers = _Offers.to(people, lives, tilts, 1)
-    more = _to_shares(offers, real.completed(wanted[:, UNSETTLED]))
-    return tilts + _to_means(offers, more, real.mean_km)[:, None]
+    rare = wanted[:, UNSETTLED] * (real == 0)
+    rare *= (1 - real.sum(axis=1, keepdims=True)) / (rare.sum(axis=1, keepdims=True) + 1e-300)
+    return tilts + _to_shares(offers, real + rare)[:, None]
 
 
 def _to_shares(offers: _Offers, shares: Floats) -> Floats:
@@ -87,18 +74,3 @@ def _to_shares(offers: _Offers, shares: Floats) -> Floats:
     for _ in range(_ROUNDS if len(cell) else 0):
         factors = improved(factors, cell, offers.agent, offers.weight, agents, _PRIOR_AGENTS)
     return np.log(factors).repeat(STEPS_A_DISTANCE).reshape(len(shares), -1)
-
-
-def _to_means(offers: _Offers, tilts: Floats, mean_km: Floats) -> Floats:
-    """With a power of the distance. Those with no place near must go far, so the others go less."""
-    kind = offers.kind[offers.agent]
-    km = np.exp(LOG_KM_OF_STEPS)[offers.step]
-    for _ in range(_ROUNDS):
-        worth = offers.weight * np.exp(tilts[kind, offers.step])
-        chances = worth / np.bincount(offers.agent, worth)[offers.agent]
-        expected_km = np.bincount(kind, chances * km, len(tilts))
-        real_km = mean_km * np.bincount(kind, chances, len(tilts))
-        off = np.divide(real_km, expected_km, out=np.ones(len(tilts)), where=real_km > 0)
-        power = np.clip(np.log(off), -_MOST_POWER_A_ROUND, _MOST_POWER_A_ROUND)
-        tilts = tilts + np.outer(power, LOG_KM_OF_STEPS)
-    return tilts

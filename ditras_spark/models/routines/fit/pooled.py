@@ -28,7 +28,7 @@ from ditras_spark.models.routines.fit.days import (
     fit_days,
     with_traits_of_parts,
 )
-from ditras_spark.models.routines.fit.distances import RealDistances, group_tilts
+from ditras_spark.models.routines.fit.distances import group_tilts
 from ditras_spark.models.routines.fit.estimator import (
     Estimator,
     FittedUsers,
@@ -143,7 +143,7 @@ class PooledEstimator(Estimator):
         of_component = part if parts is None else parts.group[part]
         group = np.where(component < 0, -1, of_component[component])
         self._days: Days | None = None
-        self._distances: RealDistances | None = None
+        self._distances: Floats | None = None
         if days is not None and parts is not None:
             self._days = fit_days(days, tree, group, parts.kind[part], release)
             self._distances = distances_by_row(tree, group, days.kind, people.values, release)
