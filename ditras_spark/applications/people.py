@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -42,9 +43,14 @@ class PeopleOfBatch(NamedTuple):
         return purposes_of(stays, self.anchors, self.is_pupil)
 
     def purpose_words(self, stays: StayArrays) -> pa.Array:
-        """The survey's own word where a stay's trip has one."""
+        """The survey's own words. A stay with no trip, as a first one, has the last used there."""
         by_place = pa.array(WITH_SCHOOL).take(self.purposes(stays))
-        return by_place if self.trips is None else pc.coalesce(self.trips.purpose, by_place)
+        if self.trips is None:
+            return by_place
+        reported = self.trips.purpose
+        rows = pd.Series(np.arange(len(reported))).where(np.asarray(reported.is_valid()))
+        last_there = rows.groupby([stays.user, stays.location]).transform("last")
+        return pc.coalesce(reported, reported.take(pa.array(last_there, pa.int64())), by_place)
 
 
 PeopleWork = Callable[[UserBatch, PeopleOfBatch], Iterable[Columns]]

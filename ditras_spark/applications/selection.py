@@ -99,7 +99,7 @@ class Selection:
 
 
 def _are_among(words: pa.Array, wanted: Sequence[str]) -> Mask:
-    return pc.is_in(words, pa.array(wanted)).to_numpy(zero_copy_only=False)
+    return pc.is_in(pc.utf8_lower(words), pc.utf8_lower(wanted)).to_numpy(zero_copy_only=False)
 
 
 def checked_with_zones(kind: type[Options], keywords: Mapping[str, Any]) -> tuple[Options, Any]:

@@ -166,9 +166,9 @@ class PooledEstimator(Estimator):
         if self._days is not None:
             component = self._members.component
             of_parts = self._mixture.own_quantiles[:, TRAITS_OF_A_PART, 0][component]
-            users["traits"]["values"][np.ix_(component >= 0, TRAITS_OF_A_PART)] = of_parts[
-                component >= 0
-            ]
+            users["traits"]["values"][np.ix_(np.flatnonzero(component >= 0), TRAITS_OF_A_PART)] = (
+                of_parts[component >= 0]
+            )
 
         def network_for(name: str) -> Network:
             inputs = CHOICES[name]
