@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import log
-from ditras_spark.base.schemas import USER_COLUMNS, WORK_KIND
+from ditras_spark.base.schemas import WORK_KIND
 from ditras_spark.base.units import DAY_S, Clock
 from ditras_spark.core.arrays import Counts, Integers, occurrences, starts_run
 from ditras_spark.core.gravity_tree import NOWHERE
@@ -30,9 +30,10 @@ from ditras_spark.preparation.trips import NO_ORIGIN
 from ditras_spark.preparation.visits import CHUNKS, Packing, Visits, rows_of_places
 from ditras_spark.readers.table import InputTable
 
-# What the trips show of each traveller. No attribute has such a name, since it has no dots.
-_HOME, _WORK, _KIND, _DIARY = (f"found {name}" for name in ("home", "work", "kind", "diary"))
-_HAS_ROWS = "found rows"
+# Columns of our own beside the people's. The first four are what a traveller's trips show.
+_HOME, _WORK, _KIND, _DIARY = (f"_found_{name}" for name in ("home", "work", "kind", "diary"))
+_HAS_ROWS = "_found_rows"
+_ID_TEXT = "_id_text"
 # A diary is its first day times this, plus its number of days.
 _MOST_DAYS = 64
 
@@ -140,19 +141,20 @@ class PeopleCounts(NamedTuple):
 def with_people(travellers: Table, people: PersonTable, with_rows: Table) -> Table:
     """A row for everyone who is listed or has travelled."""
     id_field = travellers.schema.field("user_id")
+    source = people.source
 
     def with_like_ids(rows: pa.RecordBatch) -> Columns:
         try:
             ids = rows["user_id"].cast(id_field.type)
         except pa.ArrowException:
             raise DataError(
-                f"{people.source} has ids such as {rows['user_id'][0].as_py()!r}, but the trips' "
+                f"{source} has ids such as {rows['user_id'][0].as_py()!r}, but the trips' "
                 "are whole numbers. Give the same ids in both, with --people-cols user_id=NAME."
             ) from None
-        return columns_of(rows) | {"user_id": ids, "id text": ids.cast(pa.string())}
+        return columns_of(rows) | {"user_id": ids, _ID_TEXT: ids.cast(pa.string())}
 
-    schema = people.rows.schema.set(0, id_field).append(pa.field("id text", pa.string()))
-    listed = with_columns(people.rows, with_like_ids, schema).joined(with_rows, ["id text"], "left")
+    schema = people.rows.schema.set(0, id_field).append(pa.field(_ID_TEXT, pa.string()))
+    listed = with_columns(people.rows, with_like_ids, schema).joined(with_rows, [_ID_TEXT], "left")
     return listed.joined(travellers, ["user_id"], "outer")
 
 
@@ -163,10 +165,10 @@ def users_with_rows(records: InputTable, parser: RecordParser) -> Table:
 
     def ids(batch: pa.RecordBatch) -> Columns:
         found = Ids.of(batch, names, may_say_blank=is_text).values.cast(pa.string()).drop_null()
-        return {"id text": found, _HAS_ROWS: np.ones(len(found), np.int64)}
+        return {_ID_TEXT: found, _HAS_ROWS: np.ones(len(found), np.int64)}
 
-    schema = pa.schema({"id text": pa.string(), _HAS_ROWS: pa.int64()})
-    return with_columns(records.read([*names]), ids, schema).summed(["id text"], [_HAS_ROWS])
+    schema = pa.schema({_ID_TEXT: pa.string(), _HAS_ROWS: pa.int64()})
+    return with_columns(records.read([*names]), ids, schema).summed([_ID_TEXT], [_HAS_ROWS])
 
 
 def _stays_at_home(everyone: pa.RecordBatch) -> pa.Array:
@@ -233,22 +235,17 @@ def user_table(everyone: Table, people: PersonTable | None, survey: Survey) -> T
     names = everyone.schema.names
     further = [] if people is None else people.attributes.names
     further = [name for name in names if name == "household_id" or name in further]
-    types = dict(
-        zip(
-            USER_COLUMNS,
-            [everyone.schema.field("user_id").type, ids.type, ids.type, pa.float64()],
-            strict=True,
-        )
-    )
+    types = {"user_id": everyone.schema.field("user_id").type}
+    types |= {"home_id": ids.type, "work_id": ids.type, "weight": pa.float64()}
     types |= {name: everyone.schema.field(name).type for name in further}
     if survey.purposes_by_kind["school"]:
         types[WORK_KIND] = pa.string()
-    mean_weight = (
-        1.0 if people is None else totals(people.rows.select("weight"))["weight"] / people.size
-    )
+    mean_weight = 1.0
+    if people is not None:
+        mean_weight = totals(people.rows.select("weight"))["weight"] / people.size
 
     def columns(rows: pa.RecordBatch) -> Columns:
-        if people is not None:
+        if _HAS_ROWS in names:
             rows = rows.filter(pc.or_(rows[_HOME].is_valid(), _stays_at_home(rows)))
 
         def listed(name: str, default: float) -> Any:
