@@ -595,6 +595,7 @@ def _survey_tables(
         return trips, survey.user_table(everyone, None, found) if tells_work else None
     ids = stored_id_column(details)
     people = read_people(plan.records.engine, plan.people, locations, options.people_cols, ids)
+    survey.check_work_kinds(people)
     with_rows = survey.users_with_rows(plan.records, plan.parser)
     everyone = users.keep(survey.with_people(everyone, people, with_rows))
     counts = survey.checked_counts(everyone, people.source)

@@ -158,6 +158,21 @@ def with_people(travellers: Table, people: PersonTable, with_rows: Table) -> Tab
     return listed.joined(travellers, ["user_id"], "outer")
 
 
+def check_work_kinds(people: PersonTable) -> None:
+    if WORK_KIND not in people.attributes.names:
+        return
+
+    def is_unknown(rows: pa.RecordBatch) -> pa.Array:
+        return pc.invert(pc.is_in(pc.utf8_lower(rows[0].cast(pa.string())), pa.array(WORK_KINDS)))
+
+    kinds = people.rows.select(WORK_KIND).without_nulls()
+    for row in filtered(kinds, is_unknown).first(1, [WORK_KIND]).to_pylist():
+        raise DataError(
+            f"{people.source} has {row[WORK_KIND]!r} in {WORK_KIND}. Write work, school or a "
+            "blank there, or give that column another name."
+        )
+
+
 def users_with_rows(records: InputTable, parser: RecordParser) -> Table:
     """Also those whose rows cannot be used. They have not stayed at home."""
     names = parser.roles.parties[0].user

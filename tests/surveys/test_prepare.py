@@ -93,6 +93,7 @@ def test_codes_mean_work_and_school_when_they_are_named(caplog):
         ({"people": FEW_PEOPLE.assign(person=[*"abc"])}, "the trips' are whole numbers"),
         ({"people": FEW_PEOPLE.drop(columns="zone")}, "--people-cols home_id=NAME"),
         ({"people": FEW_PEOPLE, "min_locations": 2}, "would drop those who made no trip"),
+        ({"people": FEW_PEOPLE.assign(work_kind="pupil")}, "has 'pupil' in work_kind"),
         ({"work_purposes": "wrok"}, "names 'wrok', which 'why' .* lacks"),
         ({"mode_col": "vehicle"}, "--mode-col"),
         ({"source": "events"}, "--purpose-col does not apply"),
