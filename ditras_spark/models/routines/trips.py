@@ -34,6 +34,8 @@ DURATION_MINUTES = np.array([1, 3, *range(5, 61, 5), 70, 80, 90, 105, 120, 150, 
 ENDING_SLOTS = np.arange(-11, 12) / 12
 
 LEAF = -1
+KM_BANDS = 20
+_MODES_BY_KM = f"{PREFIX}modes_by_km"
 _STEPS_OF_LOG_KM = 8
 _STEPS_OF_LOG_HOURS = 4
 _LONGEST_STEP = 60
@@ -130,6 +132,11 @@ class Tours:
             known[name] = own._replace(level=own.level[stays.user[stay]])
         return cls(stay, rank, known, clock)
 
+    @property
+    def km_band(self) -> Integers:
+        """Each is longer than the last by a factor of about 1.5."""
+        return np.minimum(self.known["km"].level // 3, KM_BANDS - 1)
+
     def features(self, classes: Mapping[str, Integers]) -> dict[str, Feature]:
         """Also those that follow from the `classes` of each of `OUTCOMES`, or `NO_WORD`."""
         mode = classes[MODE] + 1
@@ -168,12 +175,19 @@ def features_of_people(
 
 @dataclass(frozen=True, eq=False)
 class TripModel:
-    """`trees` has those of `OUTCOMES` that the survey showed, which know the `features`."""
+    """What was learned of a survey's trips.
+
+    Attributes:
+        trees: for those of `OUTCOMES` that the survey showed. They know the `features`.
+        modes_by_km: `KM_BANDS` × modes: factors of their chances. A leaf spans many lengths, and
+            alone would send cyclists too far.
+    """
 
     purposes: tuple[str, ...]
     modes: tuple[str, ...]
     features: tuple[str, ...]
     trees: Mapping[str, Tree]
+    modes_by_km: Floats
 
     def drawn(self, stays: StayArrays, tours: Tours, seed: int, ids: Integers) -> StayTrips:
         """A trip's random numbers depend on the seed, the agent's id and the slot alone."""
@@ -200,11 +214,13 @@ class TripModel:
             turn = tours.rank * (name == MODE)
             for rank in range(turn.max(initial=0) + 1):
                 trips = np.flatnonzero(turn == rank)
-                leaves = self._leaves(tree, tours.features(classes), trips)
-                classes[name][trips] = drawn_by_row(tree.chances[leaves], numbers[trips])
+                chances = tree.chances[self.leaves(name, tours.features(classes), trips)]
+                if name == MODE:
+                    chances *= self.modes_by_km[tours.km_band[trips]]
+                classes[name][trips] = drawn_by_row(chances, numbers[trips])
         return classes
 
-    def _leaves(self, tree: Tree, features: Mapping[str, Feature], trips: Integers) -> Integers:
+    def leaves(self, outcome: str, features: Mapping[str, Feature], trips: Integers) -> Integers:
         """An agent who was born under another model may lack an attribute."""
         levels = np.zeros((len(self.features), len(trips)), np.int64)
         is_ordered = np.zeros(len(self.features), np.bool_)
@@ -212,7 +228,7 @@ class TripModel:
             if name in features:
                 levels[row] = features[name].level[trips]
                 is_ordered[row] = features[name].is_ordered
-        return tree.leaves(levels, is_ordered)
+        return self.trees[outcome].leaves(levels, is_ordered)
 
     def _times_s(
         self, stays: StayArrays, tours: Tours, classes: Mapping[str, Integers]
@@ -235,7 +251,7 @@ class TripModel:
         return {name: list(getattr(self, name)) for name in ("purposes", "modes", "features")}
 
     def arrays(self) -> dict[str, Any]:
-        return {
+        return {_MODES_BY_KM: self.modes_by_km} | {
             f"{PREFIX}{name}.{field}": array
             for name, tree in self.trees.items()
             for field, array in tree._asdict().items()
@@ -249,7 +265,11 @@ class TripModel:
             feature, level, first_child = np.array(numbers, np.int64)
             trees[name] = Tree(feature, level, first_child, chances)
         return cls(
-            tuple(header["purposes"]), tuple(header["modes"]), tuple(header["features"]), trees
+            tuple(header["purposes"]),
+            tuple(header["modes"]),
+            tuple(header["features"]),
+            trees,
+            arrays[_MODES_BY_KM],
         )
 
 
@@ -263,6 +283,8 @@ def stored_trip_shapes(
     """What `TripModel.arrays` must have."""
     classes = header.get("purposes", ()), header.get("modes", ()), DURATION_MINUTES, ENDING_SLOTS
     shapes: dict[str, tuple[int, ...]] = {}
+    if header:
+        shapes[_MODES_BY_KM] = KM_BANDS, len(header["modes"])
     for name in _stored_outcomes(arrays):
         nodes = arrays[f"{PREFIX}{name}.feature"].size
         shapes |= {f"{PREFIX}{name}.{field}": (nodes,) for field in Tree._fields}

@@ -1,6 +1,7 @@
 """Fitting the trees of purposes, modes and times on a survey's trips."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ditras_spark.models.routines.trips import (
     DURATION_MINUTES,
     ENDING,
     ENDING_SLOTS,
+    KM_BANDS,
     LEAF,
     MODE,
     OUTCOMES,
@@ -28,16 +30,17 @@ from ditras_spark.models.routines.trips import (
     TripModel,
 )
 
-_LIMITS = trees.Limits(least_rows=30, most_leaves=200, least_gain=4.0)
+_LIMITS = trees.Limits(least_rows=30, most_leaves=300, least_gain=4.0)
+_ROUNDS = 10
 _SHARES = (np.arange(200) + 0.5) / 200
 _MOST_TRIPS = 100_000
-# The features that each tree may not use. A duration is not to follow how surveys round the hour,
-# nor the stay before, which holds the trip's own time and is known of agents only roughly.
+# The features that each tree may not use. The stay before holds the trip's own time, which agents'
+# stays do only roughly, so a duration does not follow it.
 _OF_DURATION = ("duration", "odd_minutes")
 _UNUSED = {
     PURPOSE: ("purpose", "first_mode", "last_mode", "mode", *_OF_DURATION),
     MODE: ("mode", *_OF_DURATION),
-    DURATION: ("into_hour", "stay_before", *_OF_DURATION),
+    DURATION: ("stay_before", *_OF_DURATION),
     ENDING: (),
 }
 
@@ -89,7 +92,31 @@ def fit_trips(
         return _tree(known, scores, shown, release, is_ordered=name == DURATION)
 
     found = zip(OUTCOMES, map_in_threads(tree_for, OUTCOMES), strict=True)
-    return TripModel(purposes, modes, tuple(features), {name: tree for name, tree in found if tree})
+    grown = {name: tree for name, tree in found if tree}
+    model = TripModel(purposes, modes, tuple(features), grown, np.ones((KM_BANDS, len(modes))))
+    if MODE not in grown:
+        return model
+    trips = np.flatnonzero(mode != NO_WORD)
+    chances = grown[MODE].chances[model.leaves(MODE, features, trips)]
+    shown = _Shown(mode[trips], user[trips], weights[user[trips]])
+    return replace(model, modes_by_km=_factors(chances, tours.km_band[trips], shown, release))
+
+
+def _factors(chances: Floats, band: Integers, shown: _Shown, release: Release) -> Floats:
+    """Bands × classes, by proportional fitting. A cell of too few users is only kept small."""
+    classes = chances.shape[1]
+    cell = band * classes + shown.outcome
+    is_shown = release.events(shown.user, cell, KM_BANDS * classes) > 0
+    real = np.bincount(cell, shown.weight, len(is_shown)).reshape(KM_BANDS, classes)
+    is_shown = is_shown.reshape(real.shape)
+    factors = np.ones(real.shape)
+    for _ in range(_ROUNDS):
+        own = chances * factors[band]
+        own *= (shown.weight / own.sum(axis=1))[:, None]
+        expected = np.array([np.bincount(band, one, KM_BANDS) for one in own.T]).T
+        wanted = np.where(is_shown, real, np.minimum(expected, release.least_users / 2))
+        factors *= (wanted + 1) / (expected + 1)
+    return factors
 
 
 def _common_words(
