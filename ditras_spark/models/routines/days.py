@@ -1,7 +1,7 @@
 """Agents who were learned from single days. They keep a home and any work, and draw each day anew.
 
-One day cannot show a habit, so nothing else lasts. A day is of one kind, and each group has its own
-components of the mixture of traits for each kind.
+One day cannot show a habit, so nothing lasts but those and the hours of work. A day is of one kind,
+and each group has its own components of the mixture of traits for each kind.
 """
 
 from collections.abc import Mapping

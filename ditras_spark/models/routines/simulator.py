@@ -379,6 +379,9 @@ class Lives(PersonSimulation):
             today["anchors"]["location"][:, 0] = np.where(kind == AT_WORK, workplace, NOWHERE)
             give_birth(work, births, self._rules, self.seed, keys, today, buffer, True)
             today["key"] = people["key"]
+            # A full day at work has the person's own hours, for which the workplace was chosen.
+            is_full_day = (kind == AT_WORK) & (work_of(today) != NOWHERE)
+            today[is_full_day] = people[is_full_day]
             lived[:, day - first_day] = today
         first_slot = int(spans.start_slots[0] - into_day // clock.slot_minutes)
         rules = self._rules._replace(
