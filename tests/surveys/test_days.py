@@ -1,11 +1,13 @@
 """Having work is not going today, and attributes go together."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ditras_spark as ditras
-from tests.surveys.town import ATTRIBUTES, PEOPLE, TRIPS, ZONES, agents, km_between, model
+from tests.surveys.town import ATTRIBUTES, OPTIONS, PEOPLE, TRIPS, ZONES, agents, km_between, model
 
 WEEK = {"start": "2025-03-03", "duration": "5d"}
 
@@ -68,8 +70,24 @@ def test_one_attribute_tells_the_others():
     assert roles.to_dict() == {3: {"pupil"}, 10: {"pupil"}, 40: {"worker"}, 99: {"retired"}}
 
 
+@cache
+def unpunctual_model():
+    """With stops on the way home, which chance decides, so that other random numbers show."""
+    trips = TRIPS.query("user_id < 400")
+    stops = trips.query("why == 'Home'").sample(frac=0.5, random_state=0)
+    later = pd.to_timedelta(np.random.default_rng(0).integers(60, 300, len(stops)), "m")
+    shops = (stops["destination"] + 3) % len(ZONES)
+    times = {name: stops[name] + later for name in ("departure", "arrival")}
+    onward = stops.assign(origin=shops, **times)
+    trips = pd.concat(
+        [trips.drop(stops.index), stops.assign(destination=shops, why="Shop"), onward]
+    )
+    real = ditras.prepare(trips, ZONES, people=PEOPLE.head(400), **OPTIONS)
+    return ditras.learn(real, routines=True, attributes=ATTRIBUTES.head(400))
+
+
 def test_resumed_days_and_other_partitions_give_the_same_rows(on_engine, tmp_path):
-    ditras.write_model(model(), tmp_path / "model")
+    ditras.write_model(unpunctual_model(), tmp_path / "model")
     born = ["--model", tmp_path / "model", "--agents", 200, "--start", "2025-03-03"]
     on_engine("generate", *born, "--duration", "3d", "--partitions", 3, "--out", tmp_path / "all")
     on_engine("generate", *born, "--duration", "33h", "--resumable", "--out", tmp_path / "first")
@@ -91,7 +109,7 @@ def test_resumed_days_and_other_partitions_give_the_same_rows(on_engine, tmp_pat
         return trips.sort_values(["user_id", "departure_time"], ignore_index=True)
 
     assert slots(whole) == slots(first, rest)
-    in_python = ditras.generate(model(), agents=200, start="2025-03-03", duration="3d")
+    in_python = ditras.generate(unpunctual_model(), agents=200, start="2025-03-03", duration="3d")
     for other, day in ((first, 3), (rest, 5), (in_python, 4)):
         assert len(of_day(whole, day)) > 200
         pd.testing.assert_frame_equal(of_day(whole, day), of_day(other, day))

@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ditras_spark.core.arrays import Floats, Integers, Mask
+from ditras_spark.core.gravity_tree import NOWHERE
 from ditras_spark.core.random import DAY_KIND, uniforms
 from ditras_spark.models.routines.groups import drawn_by_row
+from ditras_spark.models.routines.structs import Records
+from ditras_spark.models.routines.traces import SATURDAY
 
 # `Days.chances` has the first three, since work is a school or not by the person.
 AT_HOME, ON_ERRANDS, AT_WORK, AT_SCHOOL = DAY_KINDS = range(4)
@@ -21,6 +24,15 @@ WITH_WORK = 1
 _NEXT_TO_NOTHING = 1e-9
 
 
+class DrawnDays(NamedTuple):
+    """Each person's days in turn. `key` starts a day's random numbers."""
+
+    key: Integers
+    kind: Integers
+    row: Integers
+    is_short: Mask
+
+
 class Days(NamedTuple):
     """How often each group lives which kind of day.
 
@@ -28,11 +40,13 @@ class Days(NamedTuple):
         kind_of_component: one of `DAY_KINDS`.
         work_shares: of each group, those who have work, whether or not they go on a given day.
         chances: groups × (weekday, weekend) × (no work, work) × kinds of day.
+        short_shares: of each group's days at work, those too short to pass for work by the rule.
     """
 
     kind_of_component: Integers
     work_shares: Floats
     chances: Floats
+    short_shares: Floats
 
     @property
     def attendance(self) -> Floats:
@@ -51,12 +65,19 @@ class Days(NamedTuple):
         shares[:, AT_HOME] *= _NEXT_TO_NOTHING  # such a day has no distance to compare others with
         return shares.reshape(-1, len(everyone))
 
-    def drawn_kinds(
-        self, keys: Integers, group: Integers, works: Mask, is_weekend: bool
-    ) -> Integers:
-        """`keys` start the random numbers of these people on this day."""
-        chances = self.chances[group, int(is_weekend), works.astype(np.int64)]
-        return drawn_by_row(chances, uniforms(0, keys, DAY_KIND))
+    def drawn(
+        self, people: Records, workplace: Integers, group: Integers, is_pupil: Mask, days: Integers
+    ) -> DrawnDays:
+        """For those `days`, of which Mondays are multiples of 7. The others are per person."""
+        person, day = np.repeat(np.arange(len(people)), len(days)), np.tile(days, len(people))
+        key = people["key"].astype(np.int64)[person] + day
+        is_weekend = (day % 7 >= SATURDAY).astype(np.int64)
+        has_work = (workplace != NOWHERE).astype(np.int64)
+        chances = self.chances[group[person], is_weekend, has_work[person]]
+        kind = drawn_by_row(chances, uniforms(0, key, DAY_KIND))
+        is_short = uniforms(0, key, DAY_KIND, moment=1) < self.short_shares[group[person]]
+        row = rows_of(group[person], kind, is_pupil[person])
+        return DrawnDays(key, kind, row, is_short & (kind == AT_WORK))
 
     def arrays(self) -> dict[str, Floats]:
         return {f"days.{name}": array for name, array in self._asdict().items()}
@@ -65,14 +86,15 @@ class Days(NamedTuple):
     def stored(cls, arrays: Mapping[str, Floats]) -> "Days | None":
         if "days.chances" not in arrays:
             return None
-        kinds, work_shares, chances = (arrays[f"days.{name}"] for name in cls._fields)
-        return cls(kinds.astype(np.int64), work_shares, chances)
+        kinds, *others = (arrays[f"days.{name}"] for name in cls._fields)
+        return cls(kinds.astype(np.int64), *others)
 
     @staticmethod
     def shapes(groups: int, components: int) -> dict[str, tuple[int, ...]]:
         return {
             "days.kind_of_component": (components,),
             "days.work_shares": (groups,),
+            "days.short_shares": (groups,),
             "days.chances": (groups, 2, 2, AT_SCHOOL),
         }
 

@@ -185,6 +185,12 @@ class Parameters:
         assert self.days is not None
         return self.days.shares_by_row(self.shares_by_group)
 
+    @cached_property
+    def usual_traits_by_day(self) -> Floats32:
+        """The middle ones of each row's commonest component."""
+        middle = self.people.own_quantiles[..., len(self.people.scores) // 2]
+        return middle[self.shares_by_day.argmax(axis=1)].astype(np.float32)
+
     def uneven_factors(self, own: pd.DataFrame, used: pd.DataFrame) -> Floats:
         """Of the `used` locations. They give pooled weights back the variety that pooling took.
 

@@ -52,7 +52,7 @@ from ditras_spark.models.routines.choices import (
     new_replay_buffer,
     new_work,
 )
-from ditras_spark.models.routines.days import AT_WORK, ON_ERRANDS, Days, rows_of
+from ditras_spark.models.routines.days import AT_HOME, AT_WORK, ON_ERRANDS, Days, DrawnDays, rows_of
 from ditras_spark.models.routines.geography import Geography, centrality_of
 from ditras_spark.models.routines.groups import Groups
 from ditras_spark.models.routines.jobs import Jobs, Offers, no_jobs, unpriced_jobs
@@ -70,7 +70,7 @@ from ditras_spark.models.routines.states import (
 )
 from ditras_spark.models.routines.step import NEVER, Plans, Rules, live, only_arrivals
 from ditras_spark.models.routines.structs import Records
-from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, SATURDAY, minute_at
+from ditras_spark.models.routines.traces import DAY_STARTS_AT_HOUR, minute_at
 from ditras_spark.models.routines.traits import HAS_NO_WORK, UNSETTLED, WORKS, Person
 from ditras_spark.models.routines.trips import Tours, features_of_people
 from ditras_spark.models.simulator import reach_m2_of
@@ -362,32 +362,42 @@ class Lives(PersonSimulation):
         (first_day, last_day), (into_day, _) = np.divmod(
             minutes - self.parameters.renewal_minute, MINUTES_PER_DAY
         )
+        numbers = np.arange(first_day, last_day + 1)
         attributes = self.attributes(spans)
-        is_pupil = are_pupils(attributes, len(people))
         cell = self._groups.drawn(self.parameters.people.shares, self.seed, spans.ids, attributes)
         group = self._groups.cells.group[cell]
-        workplace = work_of(people)
+        drawn = days.drawn(
+            people, work_of(people), group, are_pupils(attributes, len(people)), numbers
+        )
+        lived = people.repeat(len(numbers))
+        self._change_days(work, lived, drawn)
+        rules = self._rules._replace(
+            days=len(numbers),
+            first_slot=int(spans.start_slots[0] - into_day // clock.slot_minutes),
+            day_slots=clock.slots_per_day,
+        )
+        return lived, rules
+
+    def _change_days(self, work: Work, lived: Records, drawn: DrawnDays) -> None:
+        """A full day at work stays as it is, with the person's own hours."""
+        at_home = np.flatnonzero(drawn.kind == AT_HOME)
+        lived["anchor_count"][at_home] = 0
+        centrality = lived["traits"]["centrality"].copy()
+        lived["traits"]["values"][at_home] = self.parameters.usual_traits_by_day[drawn.row[at_home]]
+        lived["traits"]["centrality"] = centrality
+        others = np.flatnonzero((drawn.kind == ON_ERRANDS) | drawn.is_short)
+        is_short = drawn.is_short[others]
+        today = np.zeros(len(others), Person.dtype)
+        today["home"] = lived["home"][others]
+        today["group"] = drawn.row[others]
+        today["employment"] = np.where(is_short, HAS_NO_WORK, UNSETTLED)
+        workplace = lived["anchors"]["location"][others, 0]
+        today["anchors"]["location"][:, 0] = np.where(is_short, workplace, NOWHERE)
         births = self.births._replace(jobs=no_jobs())
         buffer = new_trait_buffer(births.people, births.anchors)
-        lived = np.zeros((len(people), last_day + 1 - first_day), Person.dtype)
-        for day in range(first_day, last_day + 1):
-            keys = people["key"].astype(np.int64) + day
-            kind = days.drawn_kinds(keys, group, workplace != NOWHERE, day % 7 >= SATURDAY)
-            today = np.zeros(len(people), Person.dtype)
-            today["home"] = people["home"]
-            today["group"] = rows_of(group, kind, is_pupil)
-            today["anchors"]["location"][:, 0] = np.where(kind == AT_WORK, workplace, NOWHERE)
-            give_birth(work, births, self._rules, self.seed, keys, today, buffer, True)
-            today["key"] = people["key"]
-            # A full day at work has the person's own hours, for which the workplace was chosen.
-            is_full_day = (kind == AT_WORK) & (work_of(today) != NOWHERE)
-            today[is_full_day] = people[is_full_day]
-            lived[:, day - first_day] = today
-        first_slot = int(spans.start_slots[0] - into_day // clock.slot_minutes)
-        rules = self._rules._replace(
-            days=lived.shape[1], first_slot=first_slot, day_slots=clock.slots_per_day
-        )
-        return lived.ravel(), rules
+        give_birth(work, births, self._rules, self.seed, drawn.key[others], today, buffer, True)
+        today["key"] = lived["key"][others]  # a run may begin on any day
+        lived[others] = today
 
     def _usual_lives(
         self, batch: ObservedSpans, *, is_paused: bool = False

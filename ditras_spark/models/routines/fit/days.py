@@ -98,10 +98,11 @@ def fit_days(
     days: UsersDays,
     tree: RegressionTree,
     group: Integers,
+    works: Mask,
     kind_of_component: Integers,
     release: Release,
 ) -> Days:
-    """`group` is per user."""
+    """`group` is per user, and so is `works`, which is by the rule."""
     kind = np.minimum(days.kind, AT_WORK)
 
     def by_weekend(counted: Mask | bool) -> Floats:
@@ -125,7 +126,9 @@ def fit_days(
     if days.has_work is not None:
         shown = np.stack([by_weekend(~days.has_work), by_weekend(days.has_work)], axis=2)
         chances = np.where(shown.any(axis=3, keepdims=True), shown, chances)
-    return Days(kind_of_component, work_shares, chances)
+    is_short = np.where(kind == AT_WORK, ~works, -1)
+    short_shares = shares_by_row(tree.totals(group, is_short, 2, release))[:, 1]
+    return Days(kind_of_component, work_shares, chances, short_shares)
 
 
 def distances_by_row(

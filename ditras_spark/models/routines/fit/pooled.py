@@ -145,7 +145,7 @@ class PooledEstimator(Estimator):
         self._days: Days | None = None
         self._distances: Floats | None = None
         if days is not None and parts is not None:
-            self._days = fit_days(days, tree, group, parts.kind[part], release)
+            self._days = fit_days(days, tree, group, works, parts.kind[part], release)
             self._distances = distances_by_row(tree, group, days.kind, people.values, release)
             of_people = with_traits_of_parts(
                 of_people, self._members, parts.kind, people.values, release
@@ -165,10 +165,10 @@ class PooledEstimator(Estimator):
         observation = self.observation
         if self._days is not None:
             component = self._members.component
-            of_parts = self._mixture.own_quantiles[:, TRAITS_OF_A_PART, 0][component]
-            users["traits"]["values"][np.ix_(np.flatnonzero(component >= 0), TRAITS_OF_A_PART)] = (
-                of_parts[component >= 0]
-            )
+            traits = users["traits"]["values"]
+            for trait in TRAITS_OF_A_PART:
+                of_part = self._mixture.own_quantiles[component, trait, 0]
+                traits[:, trait] = np.where(component < 0, traits[:, trait], of_part)
 
         def network_for(name: str) -> Network:
             inputs = CHOICES[name]
