@@ -2,7 +2,8 @@
 
     python scripts/benchmarks/santiago.py DATA_FOLDER OUT
 
-People who made no trip are in it too, at home all day.
+People who made no trip are in it too, at home all day. It has stays alone, as a phone would give.
+`survey.py` takes the survey as it is published.
 """
 
 import argparse
