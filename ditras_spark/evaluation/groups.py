@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from ditras_spark.base.errors import DataError
 from ditras_spark.base.logs import stage
+from ditras_spark.base.schemas import WORK_KIND
 from ditras_spark.base.units import Clock
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity_tree import NOWHERE
@@ -501,7 +502,7 @@ def own_people(name: str, dataset: EngineUsers) -> MeasuredPeople | None:
     if dataset.user_table is None:
         return None
     schema = dataset.user_table.schema
-    further = [one for one in further_columns(schema.names) if one != HOUSEHOLD]
+    further = [one for one in further_columns(schema.names) if one not in (HOUSEHOLD, WORK_KIND)]
     names = [one for one in further if cells.plain_type(schema.field(one).type)]
     return MeasuredPeople(dataset.user_table, names, f"The users/ of {name}") if names else None
 

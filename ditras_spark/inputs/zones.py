@@ -48,7 +48,7 @@ _COUNTS = {
     for noun, *others in (
         ("residents", "population inhabitants", "pop totpop"),
         ("jobs", "employment", "emp totemp"),
-        ("school_places", "enrolment enrollment"),
+        ("school_places",),
     )
 }
 # Elsewhere these are blanks, but a zone may be called so.

@@ -48,6 +48,21 @@ def test_purposes_modes_and_times_are_the_surveys():
     assert (modes.last()[modes.first() == "car"] == "car").mean() > 0.98
 
 
+def test_a_diary_of_a_week_gives_trips_and_schools_too():
+    few = TRIPS.query("user_id < 400").assign(
+        user_id=lambda trips: "p" + trips["user_id"].astype(str)
+    )
+    days = [pd.Timedelta(days=day) for day in range(7)]
+    week = pd.concat(
+        few.assign(departure=few["departure"] + day, arrival=few["arrival"] + day) for day in days
+    )
+    diaries = ditras.prepare(week, ZONES, **OPTIONS)
+    twins = ditras.generate(ditras.learn(diaries, routines=True), like=diaries)
+    trips = twins.trips.merge(twins.users)
+    kinds = trips.groupby("purpose")["work_kind"].agg(lambda own: own.mode().tolist())
+    assert (kinds["Education"], kinds["Go to work"]) == (["school"], ["work"])
+
+
 def test_a_word_of_a_few_users_is_not_stored_and_no_arrival_is_made_up():
     trips = TRIPS.assign(how=TRIPS["how"].mask(TRIPS["user_id"] < 9, "helicopter"))
     dataset = ditras.prepare(trips.drop(columns="arrival"), ZONES, people=PEOPLE, **OPTIONS)

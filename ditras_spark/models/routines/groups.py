@@ -14,7 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ditras_spark.base.schemas import WORK_KIND
 from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.purposes import are_pupils
 from ditras_spark.core.random import ATTRIBUTE, GROUP, uniforms
 from ditras_spark.models.routines.traits import HAS_NO_WORK, UNSETTLED, WORKS
 
@@ -76,7 +78,10 @@ class Groups:
         known: Mapping[str, pa.Array],
         employment: Integers | None = None,
     ) -> Integers:
-        """Each agent's cell. `shares` are those of the components."""
+        """Each agent's cell. `shares` are those of the components.
+
+        With an `employment`, what is known of their work counts too.
+        """
         cells = self.cells
         of_groups = self.component_shares(shares).sum(axis=1)
         weights = np.tile(of_groups[cells.group] * cells.shares, (len(ids), 1))
@@ -86,6 +91,12 @@ class Groups:
                 weights[level != UNKNOWN] *= self._likelihoods(name).T[level[level != UNKNOWN]]
         if employment is not None and len(self.work_shares):
             weights[employment == WORKS] *= self.work_shares[cells.group] + _HARDLY**0.5
+        if employment is not None and len(self.school_shares):
+            is_pupil = are_pupils(known, len(ids))
+            at_school = self.school_shares[cells.group]
+            weights[is_pupil] *= at_school + _HARDLY**0.5
+            if WORK_KIND in known:
+                weights[~is_pupil & (employment == WORKS)] *= 1 - at_school + _HARDLY**0.5
         return drawn_by_row(weights, uniforms(seed, ids, GROUP))
 
     def _likelihoods(self, name: str) -> Floats:

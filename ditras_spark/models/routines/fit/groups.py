@@ -34,7 +34,7 @@ _LEAST_SPLIT_GAIN = 5.0
 
 @dataclass(frozen=True, eq=False)
 class RegressionTree:
-    """`values` has those of each attribute. The `columns` are theirs, and then any weight's."""
+    """`values` has those of each attribute. The `columns` are theirs, and then any others."""
 
     values: dict[str, pa.Array]
     columns: list[trees.Column]
@@ -147,17 +147,37 @@ def grow_tree(
     release: Release,
     *,
     are_of_days: bool = False,
+    school: Integers | None = None,
 ) -> RegressionTree:
     """From users × traits. It splits where that gains most, for as long as it beats chance.
 
     Single days have no habits to tell people apart, so they get more groups. None goes by weight,
-    since all that `Days` holds is weighted already.
+    since all that `Days` holds is weighted already. Longer diaries may also be split by `school`,
+    which is as in `RegressionTree.groups`.
     """
-    most_groups = _MOST_GROUPS_OF_DAYS if are_of_days else _MOST_GROUPS
     users = len(traits)
-    if given is None:
+    has_pupils = school is not None and bool((school == 1).any()) and not are_of_days
+    if given is None and not has_pupils:
         return RegressionTree({}, [], [trees.root_of([], users)], np.ones(users))
     scores = _standard_ranks(traits)
+    values, columns = (
+        ({}, []) if given is None else _columns_of(given, scores, release, are_of_days)
+    )
+    if school is not None and has_pupils:
+        columns.append(trees.Column(school + 1, 3, False, scores))
+    most_groups = _MOST_GROUPS_OF_DAYS if are_of_days else _MOST_GROUPS
+    limits = trees.Limits(max(least_users, LEAST_USERS_A_GROUP), most_groups, _LEAST_SPLIT_GAIN)
+    leaves, _ = trees.grown([trees.root_of(columns, users)], columns, limits)
+    weights = np.ones(users)
+    if given is not None and given.weights is not None:
+        weights = np.nan_to_num(given.weights / np.nanmean(given.weights), nan=1.0)
+    return RegressionTree(values, columns, leaves, weights)
+
+
+def _columns_of(
+    given: SampledAttributes, scores: Floats, release: Release, are_of_days: bool
+) -> tuple[dict[str, pa.Array], list[trees.Column]]:
+    """As `RegressionTree` has them."""
     values = {}
     columns = []
     everything: list[tuple[str | None, pa.Array]] = list(given.columns.items())
@@ -171,9 +191,8 @@ def grow_tree(
                 f"{release.least_users} of the users, so it is left out. Give it broader classes."
             )
             continue
-        columns.append(
-            trees.Column(levels_of(own, known), len(known), not is_category(known), scores)
-        )
+        level = levels_of(own, known)
+        columns.append(trees.Column(level, len(known), not is_category(known), scores))
         if name is not None:
             values[name] = known
     if not columns:
@@ -181,10 +200,7 @@ def grow_tree(
             f"{given.source} has no attribute that can be learned. Give numbers, or categories "
             f"that at least {release.least_users} users share."
         )
-    limits = trees.Limits(max(least_users, LEAST_USERS_A_GROUP), most_groups, _LEAST_SPLIT_GAIN)
-    leaves, _ = trees.grown([trees.root_of(columns, users)], columns, limits)
-    weights = np.ones(users) if given.weights is None else given.weights / np.nanmean(given.weights)
-    return RegressionTree(values, columns, leaves, np.nan_to_num(weights, nan=1.0))
+    return values, columns
 
 
 def _scores_of_levels(column: trees.Column) -> Floats:

@@ -127,7 +127,14 @@ class PooledEstimator(Estimator):
             facts += [people.values[:, TRAITS.index("second_km")]] * 2
         shown = np.delete(people.values, OBSERVED, axis=1)
         shown = np.column_stack([shown, *np.repeat(facts, _TRAITS_A_FACT, axis=0)])
-        tree = grow_tree(self._attributes, shown, least_users, release, are_of_days=bool(days))
+        tree = grow_tree(
+            self._attributes,
+            shown,
+            least_users,
+            release,
+            are_of_days=bool(days),
+            school=workplaces.school,
+        )
         self._tree = tree
         parts = None if days is None else DayParts.of(tree, days.kind, least_users)
 
