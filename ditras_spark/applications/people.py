@@ -18,7 +18,7 @@ from ditras_spark.core.arrays import Floats, Integers, Mask, starts_run
 from ditras_spark.core.gravity_tree import NOWHERE
 from ditras_spark.core.purposes import WITH_SCHOOL, anchors_of, are_pupils, purposes_of
 from ditras_spark.core.stays import Anchors, StayArrays, anchor_columns
-from ditras_spark.core.trips import StayTrips, trips_to
+from ditras_spark.core.trips import StayTrips, between_locations, trips_to
 from ditras_spark.core.users import UserBatch, numbered_users
 from ditras_spark.engines.datasets import frame_of, user_frame_of, users_of
 from ditras_spark.engines.table import Columns, Table, columns_of, map_groups, totals, with_columns
@@ -179,16 +179,10 @@ def _stays_users_and_trips(users: EngineUsers, trips: Table | None) -> Table:
         return padded({**own, "weight": rows["weight"].cast(pa.float64())})
 
     def of_trips(rows: pa.RecordBatch) -> Columns:
-        rows = rows.filter(pc.not_equal(rows["origin_id"], rows["destination_id"]))
-        there = pc.index_in(rows["destination_id"].cast(location_ids.type), location_ids)
-        own = {
-            name: rows[name].cast(kind)
-            for name, kind in zip(TRIP_DETAILS.names, TRIP_DETAILS.types, strict=True)
-        }
+        rows, destination = between_locations(rows, location_ids)
+        own = {field.name: rows[field.name].cast(field.type) for field in TRIP_DETAILS}
         user_ids = _as_ids_of_stays(rows["user_id"], id_type, "Give the trips the same kind.")
-        return padded(
-            {**own, "user_id": user_ids, "location": there.fill_null(NOWHERE).cast(pa.int64())}
-        )
+        return padded({**own, "user_id": user_ids, "location": destination})
 
     rows = with_columns(stays, lambda rows: padded(columns_of(rows)), schema)
     if users.user_table is not None:

@@ -81,7 +81,9 @@ class Selection:
         with_trips: bool = False,
     ) -> Table:
         """The stays are joined with the dataset's other tables only if that is needed."""
-        purposes, modes, goes_by_trips = self.purposes, self.modes, self.goes_by_trips
+        purposes = self.purposes
+        modes = self.modes
+        goes_by_trips = self.goes_by_trips
 
         def of_batch(batch: UserBatch, people: PeopleOfBatch | None = None) -> Iterable[Columns]:
             is_selected = np.ones(len(batch.stays.user), np.bool_)

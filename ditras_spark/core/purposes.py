@@ -90,12 +90,17 @@ def habit_at(place: Integers, stays: StayArrays, clock: Clock) -> Habit:
     )
 
 
+def work_kinds_in(column: pa.Array) -> Integers:
+    """Each one's place in `WORK_KINDS`, in any letter case; or -1."""
+    found = pc.index_in(pc.utf8_lower(column.cast(pa.string())), pa.array(WORK_KINDS))
+    return found.fill_null(-1).to_numpy().astype(np.int64)
+
+
 def are_pupils(columns: Mapping[str, pa.Array], people: int) -> Mask:
     """Of so many people with those attributes."""
     if WORK_KIND not in columns:
         return np.zeros(people, np.bool_)
-    kinds = pc.utf8_lower(columns[WORK_KIND].cast(pa.string()))
-    return pc.equal(kinds, "school").fill_null(False).to_numpy(zero_copy_only=False)
+    return work_kinds_in(columns[WORK_KIND]) == WORK_KINDS.index("school")
 
 
 def purposes_at(location: Integers, anchors: Anchors, is_pupil: Mask | bool = False) -> Integers:

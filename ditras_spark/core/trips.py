@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ditras_spark.core.arrays import Floats, Integers
+from ditras_spark.core.gravity_tree import NOWHERE
 from ditras_spark.core.stays import StayArrays, arrivals_of
 
 NO_WORD = -1
@@ -46,6 +47,20 @@ def _as_times(seconds: Floats) -> pa.Array:
 
 def _as_seconds(times: pa.Array) -> Floats:
     return np.asarray(pc.divide(times.cast(pa.int64()), 10**6), np.float64)
+
+
+def between_locations(
+    trips: pa.RecordBatch, location_ids: pa.Array
+) -> tuple[pa.RecordBatch, Integers]:
+    """The trips that leave their origin, and the row of each one's destination."""
+    moves = trips.filter(pc.not_equal(trips["origin_id"], trips["destination_id"]))
+    return moves, location_rows(moves["destination_id"], location_ids)
+
+
+def location_rows(ids: pa.Array, location_ids: pa.Array) -> Integers:
+    """`NOWHERE` for null, and for an id that the locations lack."""
+    found = pc.index_in(ids.cast(location_ids.type), location_ids)
+    return found.fill_null(NOWHERE).to_numpy().astype(np.int64)
 
 
 def trips_to(

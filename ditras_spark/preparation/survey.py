@@ -15,7 +15,7 @@ from ditras_spark.base.schemas import WORK_KIND
 from ditras_spark.base.units import DAY_S, Clock
 from ditras_spark.core.arrays import Counts, Integers, occurrences, starts_run
 from ditras_spark.core.gravity_tree import NOWHERE
-from ditras_spark.core.purposes import WORK_KINDS, anchors_of
+from ditras_spark.core.purposes import WORK_KINDS, anchors_of, work_kinds_in
 from ditras_spark.core.stays import Anchors, anchor_columns
 from ditras_spark.core.trips import NO_WORD, StayTrips, words_at
 from ditras_spark.core.users import Batches, id_hashes
@@ -161,12 +161,9 @@ def with_people(travellers: Table, people: PersonTable, with_rows: Table) -> Tab
 def check_work_kinds(people: PersonTable) -> None:
     if WORK_KIND not in people.attributes.names:
         return
-
-    def is_unknown(rows: pa.RecordBatch) -> pa.Array:
-        return pc.invert(pc.is_in(pc.utf8_lower(rows[0].cast(pa.string())), pa.array(WORK_KINDS)))
-
     kinds = people.rows.select(WORK_KIND).without_nulls()
-    for row in filtered(kinds, is_unknown).first(1, [WORK_KIND]).to_pylist():
+    unknown = filtered(kinds, lambda rows: work_kinds_in(rows[WORK_KIND]) < 0)
+    for row in unknown.first(1, [WORK_KIND]).to_pylist():
         raise DataError(
             f"{people.source} has {row[WORK_KIND]!r} in {WORK_KIND}. Write work, school or a "
             "blank there, or give that column another name."

@@ -227,7 +227,8 @@ def _metres(positions: Floats) -> list[pa.Array]:
 
 def sumo_lines(selection: Selection, crs: str | None, midnight_s: int, seed: int) -> Document:
     """A trip's id is its user's and its number. SUMO wants them in the order of departure."""
-    dataset, window = selection.users, selection.window
+    dataset = selection.users
+    window = selection.window
     if axes_of(dataset.locations.columns) == PLANE and crs is None:
         kind, ends = "XY", [f"{x:.2f},{y:.2f}" for x, y in dataset.locations[["x", "y"]].to_numpy()]
     else:

@@ -335,14 +335,14 @@ def distance_shares(people: Mixture, shares: Floats) -> Floats:
     return counts / np.maximum(counts.sum(axis=2, keepdims=True), 1)
 
 
-def distance_tilts(people: Mixture, shares: Floats) -> Floats:
-    """Groups × employments × steps of distance: the logarithm of their share over everyone's.
+def distance_tilts(by_step: Floats, shares: Floats) -> Floats:
+    """From `distance_shares`: the logarithm of each one over everyone's.
 
     The choice of a second place was fitted on everyone. By Bayes' rule, adding these to its scores
     gives the choice of a pupil, say, or of a worker.
     """
     steps = np.arange(DISTANCE_STEPS)
-    own = distance_shares(people, shares) @ np.exp(-0.5 * (steps - steps[:, None]) ** 2)
+    own = by_step @ np.exp(-0.5 * (steps - steps[:, None]) ** 2)
     own /= np.maximum(own.sum(axis=2, keepdims=True), 1e-300)
     everyone = shares.sum(axis=1) / shares.sum() @ own[:, UNSETTLED]
     return np.log((own + _LEAST_SHARE_OF_A_STEP) / (everyone + _LEAST_SHARE_OF_A_STEP))

@@ -21,7 +21,7 @@ from ditras_spark.base.units import MINUTES_PER_DAY
 from ditras_spark.core.arrays import Floats, Integers
 from ditras_spark.core.gravity_tree import build_tree
 from ditras_spark.core.territory import Territory
-from ditras_spark.models.routines.births import DISTANCE_STEPS, distance_tilts
+from ditras_spark.models.routines.births import DISTANCE_STEPS, distance_shares, distance_tilts
 from ditras_spark.models.routines.days import DAY_KINDS, Days
 from ditras_spark.models.routines.geography import (
     Geography,
@@ -178,7 +178,8 @@ class Parameters:
 
     @cached_property
     def distance_tilts(self) -> Floats:
-        return distance_tilts(self.people, self.shares_by_group)
+        shares = self.shares_by_group
+        return distance_tilts(distance_shares(self.people, shares), shares)
 
     @cached_property
     def shares_by_day(self) -> Floats:

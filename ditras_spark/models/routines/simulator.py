@@ -213,7 +213,8 @@ class Lives(PersonSimulation):
             return people
         is_pupil = self._are_pupils(batch)
         for are_own, jobs in ((~is_pupil, self.jobs), (is_pupil, self.school_places)):
-            own, ids = people[are_own], batch.ids[are_own]
+            own = people[are_own]
+            ids = batch.ids[are_own]
             give_birth(
                 work, births._replace(jobs=jobs), self._rules, self.seed, ids, own, buffer, is_whole
             )

@@ -52,8 +52,8 @@ def group_tilts(lives: Lives, people: Persons, real: Floats | None) -> Floats | 
     shares = parameters.shares_by_group if real is None else parameters.shares_by_day
     if len(shares) == 1:
         return None
-    tilts = distance_tilts(parameters.people, shares)
     by_step = distance_shares(parameters.people, shares)
+    tilts = distance_tilts(by_step, shares)
     wanted = by_step.reshape(len(shares), -1, DISTANCES, STEPS_A_DISTANCE).sum(axis=3)
     if real is None:
         offers = _Offers.to(people, lives, tilts, len(EMPLOYMENTS))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ditras_spark.core.arrays import Floats, Integers, Mask
 from ditras_spark.core.stays import StayArrays
@@ -14,6 +13,7 @@ from ditras_spark.core.threads import map_in_threads
 from ditras_spark.core.trips import NO_WORD, StayTrips
 from ditras_spark.models.privacy.pooling import Release
 from ditras_spark.models.routines.fit import trees
+from ditras_spark.models.routines.groups import levels_of
 from ditras_spark.models.routines.trips import (
     DURATION,
     DURATION_MINUTES,
@@ -68,8 +68,8 @@ def fit_trips(
     classes = {
         PURPOSE: purpose,
         MODE: mode,
-        DURATION: _nearest(minutes, DURATION_MINUTES),
-        ENDING: _nearest(ending, ENDING_SLOTS),
+        DURATION: levels_of(pa.array(minutes), pa.array(DURATION_MINUTES)),
+        ENDING: levels_of(pa.array(ending), pa.array(ENDING_SLOTS)),
     }
     if all((classes[name] == NO_WORD).all() for name in (PURPOSE, MODE, DURATION)):
         return None
@@ -123,20 +123,10 @@ def _common_words(
     words: pa.Array, user: Integers, release: Release
 ) -> tuple[tuple[str, ...], Integers]:
     """Those of enough users, and each trip's place among them."""
-
-    def codes_among(known: pa.Array) -> Integers:
-        return pc.index_in(words, known).fill_null(NO_WORD).to_numpy().astype(np.int64)
-
     everything = words.drop_null().unique().sort()
-    trips = release.events(user, codes_among(everything) + 1, len(everything) + 1)[1:]
+    trips = release.events(user, levels_of(words, everything) + 1, len(everything) + 1)[1:]
     common = everything.filter(trips > 0)
-    return tuple(common.to_pylist()), codes_among(common)
-
-
-def _nearest(values: Floats, classes: Floats) -> Integers:
-    return np.where(
-        np.isnan(values), NO_WORD, np.searchsorted((classes[1:] + classes[:-1]) / 2, values)
-    )
+    return tuple(common.to_pylist()), levels_of(words, common)
 
 
 def _tree(
